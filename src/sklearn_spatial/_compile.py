@@ -1,0 +1,100 @@
+"""Compiled loops, and the threads that run them.
+
+Kernels release the interpreter lock and are spread over plain threads. numba's own
+thread pools are avoided: one is unsafe after a fork and the other under concurrent
+callers, and a grid search brings both.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, update_wrapper
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_worker = threading.local()
+
+
+class _Kernel:
+    """A function that imports numba, and is compiled, when it is first called."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._compiled: Callable[..., Any] | None = None
+        update_wrapper(self, function)
+
+    def compiled(self) -> Callable[..., Any]:
+        if self._compiled is None:
+            from numba import njit
+
+            # Compiled code can call only compiled code.
+            scope = self._function.__globals__
+            for name in self._function.__code__.co_names:
+                if isinstance(scope.get(name), _Kernel) and scope[name] is not self:
+                    scope[name] = scope[name].compiled()
+            options: dict[str, Any] = {
+                "nogil": True,
+                "fastmath": _FAST_MATH,
+                "error_model": "numpy",
+            }
+            try:
+                self._compiled = njit(cache=True, **options)(self._function)
+            except RuntimeError:  # No folder is writable: compile in each process.
+                self._compiled = njit(**options)(self._function)
+        return self._compiled
+
+    def __call__(self, *args: Any) -> Any:
+        return self.compiled()(*args)
+
+
+def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Mark a loop for numba. It takes positional arguments only."""
+    return _Kernel(function)
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def thread_count() -> int:
+    """Return the number of threads that the caller's limits allow.
+
+    The BLAS and OpenMP pools reflect ``OMP_NUM_THREADS``, ``threadpool_limits`` and
+    the share of the cores that joblib gives each of its workers.
+    """
+    if getattr(_worker, "busy", False):
+        return 1
+    limits = [pool.num_threads for pool in _pools().lib_controllers if pool.num_threads]
+    limits.append(int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
+    return max(1, min(limits))
+
+
+def single_threaded_blas() -> Any:
+    """Return a context in which BLAS uses one thread, for loops of small products."""
+    return _pools().limit(limits=1, user_api="blas")
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply ``work`` to each item, on as many threads as are allowed, keeping the order."""
+    items = list(items)
+    threads = min(len(items), thread_count()) if len(items) > 1 else 1
+    if threads <= 1:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "busy", True)) as pool:
+        return list(pool.map(work, items))
+
+
+def over_rows(work: Callable[[int, int], Result], n: int, chunk: int = 16_384) -> list[Result]:
+    """Call ``work(start, stop)`` on consecutive ranges of ``n`` rows, in threads.
+
+    The ranges do not depend on the number of threads, so neither do sums over them.
+    """
+    return in_threads(lambda start: work(start, min(start + chunk, n)), range(0, n, chunk))

@@ -1,0 +1,1 @@
+"""Covariances, effects, tables and summaries, computed when asked for."""

@@ -1,0 +1,1 @@
+"""Probabilities given the labels of the neighbours."""

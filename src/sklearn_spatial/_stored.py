@@ -1,0 +1,116 @@
+"""What a pickled model holds.
+
+A stored model names public classes only. Private records travel as tagged
+dictionaries, and sparse matrices and indexes as plain arrays, so that neither a moved
+module nor a new SciPy or pandas can make it unreadable.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+FORMAT = 1
+
+Class = TypeVar("Class", bound=type)
+
+_FORMAT_KEY = "_sklearn_spatial_format"
+_TAG = "__record__"
+_CLASSES: dict[str, type] = {}
+_TAGS: dict[type, str] = {}
+
+
+def public(module: str) -> Callable[[Class], Class]:
+    """Give a class the path under which users import it, and pickle finds it."""
+
+    def rename(cls: Class) -> Class:
+        cls.__module__ = module
+        return cls
+
+    return rename
+
+
+def record(tag: str) -> Callable[[Class], Class]:
+    """Let a private dataclass be part of a fitted model.
+
+    The tag and the field names belong to the stored format. Only fields are stored:
+    a cache belongs in a ``cached_property``.
+    """
+
+    def register(cls: Class) -> Class:
+        _CLASSES[tag], _TAGS[cls] = cls, tag
+        return cls
+
+    return register
+
+
+def _pack_index(index: pd.Index) -> dict[str, Any]:
+    if isinstance(index, pd.MultiIndex):
+        levels = [_pack_index(index.get_level_values(i)) for i in range(index.nlevels)]
+        return {_TAG: "multi_index", "levels": levels}
+    if isinstance(index, pd.RangeIndex):
+        bounds = (index.start, index.stop, index.step)
+        return {_TAG: "range_index", "bounds": bounds, "name": index.name}
+    return {_TAG: "index", "values": np.asarray(index), "name": index.name}
+
+
+def _pack(value: Any) -> Any:
+    if type(value) in _TAGS:
+        packed = {field.name: _pack(getattr(value, field.name)) for field in fields(value)}
+        return {_TAG: _TAGS[type(value)], **packed}
+    if type(value) is sparse.csr_array:
+        arrays = (value.data, value.indices, value.indptr)
+        return {_TAG: "csr", "arrays": arrays, "shape": value.shape}
+    if isinstance(value, pd.Index):
+        return _pack_index(value)
+    if type(value) is dict:
+        return {key: _pack(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_pack(item) for item in value)
+    return value
+
+
+def _unpack(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_unpack(item) for item in value)
+    if type(value) is not dict:
+        return value
+    parts = {key: _unpack(item) for key, item in value.items() if key != _TAG}
+    match value.get(_TAG):
+        case None:
+            return parts
+        case "csr":
+            return sparse.csr_array(parts["arrays"], shape=parts["shape"])
+        case "index":
+            return pd.Index(parts["values"], name=parts["name"], tupleize_cols=False)
+        case "range_index":
+            return pd.RangeIndex(*parts["bounds"], name=parts["name"])
+        case "multi_index":
+            return pd.MultiIndex.from_arrays(parts["levels"])
+        case tag:
+            return _CLASSES[tag](**parts)
+
+
+class Stored:
+    """Mixin that pickles an estimator in the package's numbered format.
+
+    It goes before ``BaseEstimator``, whose warning about another scikit-learn version
+    it replaces: the state holds nothing of scikit-learn's, and a scikit-learn estimator
+    inside it warns for itself.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**_pack(vars(self)), _FORMAT_KEY: FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop(_FORMAT_KEY)
+        if version > FORMAT:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, but this release "
+                f"of sklearn-spatial reads formats up to {FORMAT}. Upgrade sklearn-spatial."
+            )
+        vars(self).update(_unpack(state))
