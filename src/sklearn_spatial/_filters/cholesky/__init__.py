@@ -1,0 +1,1 @@
+"""Supernodal sparse Cholesky factors, and the inverse on a factor's pattern."""

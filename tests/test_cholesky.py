@@ -1,0 +1,77 @@
+"""The sparse Cholesky factor and selected inverse, against dense algebra."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.neighbors import kneighbors_graph
+
+from sklearn_spatial import _compile
+from sklearn_spatial._filters.cholesky import symbolic
+from sklearn_spatial._filters.cholesky.numeric import Factor
+
+
+def gram(links):
+    root = sparse.eye_array(links.shape[0]) - 0.9 * sparse.csr_array(links) / max(
+        links.sum(1).max(), 1
+    )
+    return sparse.csr_array(root.T @ root)
+
+
+def on_a_map(n, k):
+    return kneighbors_graph(np.random.default_rng(0).random((n, 2)), k)
+
+
+def star(n):
+    links = np.zeros((n, n))
+    links[1:, 0] = 1
+    return links
+
+
+GRAPHS = {
+    "one unit": lambda: np.zeros((1, 1)),
+    "islands": lambda: np.zeros((30, 30)),
+    "many components": lambda: on_a_map(300, 1),
+    "map": lambda: on_a_map(700, 6),
+    "wider than a panel": lambda: on_a_map(600, 70),
+    "no geometry": lambda: np.random.default_rng(0).random((300, 300)) < 0.01,
+    "dense row": lambda: star(400),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_agrees_with_dense_algebra(name):
+    matrix = gram(GRAPHS[name]())
+    rng = np.random.default_rng(1)
+    shift, right = rng.random(matrix.shape[0]), rng.normal(size=(matrix.shape[0], 3))
+    dense = matrix.toarray() + np.diag(shift)
+    inverse = np.linalg.inv(dense)
+
+    factor = Factor(symbolic.analyse(matrix), matrix, shift)
+    assert_allclose(factor.log_det, np.linalg.slogdet(dense)[1], atol=1e-9)
+    assert_allclose(factor.solve(right), inverse @ right, atol=1e-11)
+    selected = factor.invert()
+    assert_allclose(selected.diagonal(), np.diag(inverse), rtol=1e-11)
+    other = sparse.csr_array(matrix.multiply(np.add.outer(shift, shift)))
+    assert_allclose(selected.trace_with(other), np.sum(inverse * other.toarray()), rtol=1e-11)
+
+
+def test_threads_change_nothing(monkeypatch):
+    matrix = gram(on_a_map(1500, 6))
+    serial = Factor(symbolic.analyse(matrix), matrix, np.ones(1500)).invert().diagonal()
+    monkeypatch.setattr(symbolic, "_FEW_ENTRIES", 0)
+    monkeypatch.setattr(_compile, "thread_count", lambda: 3)
+    structure = symbolic.analyse(matrix)
+    assert len(structure.branches) > 3
+    assert_array_equal(Factor(structure, matrix, np.ones(1500)).invert().diagonal(), serial)
+
+
+def test_the_order_keeps_the_factor_sparse():
+    structure = symbolic.analyse(gram(on_a_map(3000, 6)))
+    assert structure.panels.start[-1] < 60 * 3000
+
+
+def test_an_indefinite_matrix_is_refused():
+    matrix = gram(on_a_map(50, 3))
+    with pytest.raises(np.linalg.LinAlgError, match="positive definite"):
+        Factor(symbolic.analyse(matrix), matrix, np.full(50, -1.0))
