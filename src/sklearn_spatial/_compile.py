@@ -88,7 +88,8 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     threads = min(len(items), thread_count()) if len(items) > 1 else 1
     if threads <= 1:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "busy", True)) as pool:
+    pool = ThreadPoolExecutor(threads, initializer=setattr, initargs=(_worker, "busy", True))
+    with single_threaded_blas(), pool:
         return list(pool.map(work, items))
 
 

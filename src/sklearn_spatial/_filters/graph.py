@@ -1,0 +1,69 @@
+"""A weights matrix, with what every value of its lag has in common."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from sklearn_spatial._filters.sweeps import SparseRows
+from sklearn_spatial._types import Array, Csr
+
+
+class LagGraph:
+    """A non-negative weights matrix, and its row sums before it was standardised."""
+
+    def __init__(self, matrix: Csr, row_sums: Array | None = None) -> None:
+        self.matrix = matrix
+        self.row_sums = row_sums
+        self.n: int = matrix.shape[0]
+        self.rows = SparseRows(matrix)
+
+    @cached_property
+    def columns(self) -> SparseRows:
+        """The transposed matrix."""
+        return SparseRows(self.matrix.T.tocsr())
+
+    @cached_property
+    def totals(self) -> Array:
+        """The matrix's own row sums."""
+        return self.rows.times(np.ones(self.n))
+
+    @cached_property
+    def is_standardized(self) -> bool:
+        """Whether the weights of every unit with neighbours sum to one."""
+        return bool(np.all((self.totals == 0) | (np.abs(self.totals - 1) < 1e-6)))
+
+    @cached_property
+    def radius(self) -> float:
+        """An upper bound on the spectral radius; lags below its inverse are stable."""
+        if self.is_standardized:
+            return 1.0
+        # max(Wx / x) bounds the radius for any positive x, and power iteration tightens it.
+        # The shift keeps x positive and stops a bipartite graph from oscillating.
+        largest = bound = float(np.abs(self.totals).max())
+        magnitudes = abs(self.matrix)
+        x = np.ones(self.n)
+        for _ in range(200):
+            product = magnitudes @ x
+            bound = min(bound, float((product / x).max()))
+            x = product + 0.3 * bound * x
+            x /= x.max()
+        return max(bound, 1e-3 * largest)
+
+    @cached_property
+    def factors_cheaply(self) -> bool:
+        """Whether a sparse LU factor stays small, as it does on a map.
+
+        Links between distant places, and hubs, show as a wide band after reordering.
+        """
+        if self.n <= 1_500:
+            return True
+        if self.matrix.nnz > 5_000_000:
+            return False
+        both_ways = sparse.csr_matrix(self.matrix + self.matrix.T)
+        order = csgraph.reverse_cuthill_mckee(both_ways, symmetric_mode=True)
+        position = np.argsort(order)
+        links = both_ways.tocoo()
+        width = np.abs(position[links.row] - position[links.col]).max(initial=0)
+        return bool(width <= 6 * np.sqrt(self.matrix.nnz))
