@@ -1,0 +1,54 @@
+"""Checks of constructor parameters, each of which means the same in every estimator."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+Rule = tuple[Callable[[Any], bool], str]
+
+
+def one_of(*options: str | None) -> Rule:
+    def allowed(value: Any) -> bool:
+        return isinstance(value, str | None) and value in options
+
+    return allowed, "one of " + ", ".join(map(repr, options))
+
+
+def _is_count(value: Any, least: int) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least
+
+
+FLAG: Rule = (lambda value: isinstance(value, bool | np.bool_), "True or False")
+COUNT: Rule = (lambda value: _is_count(value, 1), "an integer of at least 1")
+POSITIVE: Rule = (lambda value: isinstance(value, Real) and float(value) > 0, "a positive number")
+
+RULES: dict[str, Rule] = {
+    "standardize": FLAG,
+    "fit_intercept": FLAG,
+    "conditional": FLAG,
+    "adjust": FLAG,
+    "instrument_order": COUNT,
+    "series_order": COUNT,
+    "max_iter": COUNT,
+    "tol": POSITIVE,
+    "inverse": one_of("exact", "series", "limit"),
+    "cov_type": one_of("spatial", "independent"),
+    "second_step": one_of(None, "weights", "instruments"),
+    "verbose": (lambda value: FLAG[0](value) or _is_count(value, 0), "a flag or an integer"),
+    "random_state": (
+        lambda value: isinstance(value, np.random.RandomState | None) or _is_count(value, 0),
+        "a non-negative integer, a RandomState or None",
+    ),
+}
+
+
+def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
+    """Raise for the first parameter of ``estimator`` that breaks its rule."""
+    for name, value in estimator.get_params(deep=False).items():
+        if name in rules and not rules[name][0](value):
+            raise ValueError(
+                f"The {name!r} parameter of {type(estimator).__name__} must be "
+                f"{rules[name][1]}. Got {value!r} instead."
+            )

@@ -1,0 +1,83 @@
+"""Outcomes drawn under a fitted model, with as much dependence as the residuals show."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from sklearn_spatial._compile import in_threads
+from sklearn_spatial._filters.filter import EDGE, Operator, SpatialFilter
+from sklearn_spatial._types import Array
+
+# The model's own lags stand unless the residuals are this many deviations from its draws.
+_DISAGREEMENT = 2.5
+
+# Turns successive blocks of standard normal noise, units by draws, into statistics by draw.
+Statistic = Callable[[Iterator[Array]], Array]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Draws of spatially correlated noise on the graphs of a filter.
+
+    ``ranks`` hands the random numbers to units by their features, not by their position.
+    """
+
+    family: SpatialFilter
+    ranks: Array
+    seed: int
+
+    @property
+    def n_draws(self) -> int:
+        """The draws for a covariance: its standard errors carry a noise of 1/√(this)."""
+        return 2_048 if self.family.n <= 20_000 else 1_024 if self.family.n <= 300_000 else 512
+
+    def run(self, operator: Operator, statistic: Statistic, n_draws: int) -> Array:
+        """Return ``statistic`` for ``n_draws`` draws of noise, a row for each."""
+        n = self.family.n
+        width = 128 if n <= 20_000 else 32
+        scale = (1 / operator.moments(rough=True).sigma[:, None]).astype(np.float32)
+        operator.prepare(n_draws // 2, np.dtype(np.float32))
+
+        def noise(batch: int) -> Iterator[Array]:
+            generator = np.random.default_rng([self.seed, batch])
+            while True:
+                white = generator.standard_normal((n, width // 2), np.float32)[self.ranks]
+                half = operator.noise(white) * scale
+                # Mirrored draws make the result the same whichever class is called positive.
+                yield np.hstack([half, -half])
+
+        batches = range(-(-n_draws // width))
+        return np.vstack(in_threads(lambda batch: statistic(noise(batch)), batches))
+
+    def matched(self, lags: Array, observed: Array, statistic: Statistic) -> Operator:
+        """Return the operator whose draws have the ``observed`` dependence on each graph.
+
+        The fitted ``lags`` are kept unless the data contradict them, as independent outcomes
+        or unmodelled correlated errors do.
+        """
+        family = self.family
+        draws = self.run(family.at(lags), statistic, 64)
+        if np.all(np.abs(draws.mean(axis=0) - observed) <= _DISAGREEMENT * draws.std(axis=0)):
+            return family.at(lags)
+
+        lags = lags.copy()
+
+        def excess(lag: float, k: int) -> float:
+            lags[k] = lag
+            return float(self.run(family.at(lags), statistic, 32)[:, k].mean() - observed[k])
+
+        for _ in range(min(len(lags), 2)):
+            for k, limit in enumerate(family.limits):
+                # Strong lags are dear to draw from, so approach them from zero.
+                sign = -1.0 if excess(0.0, k) > 0 else 1.0
+                inner = 0.0
+                for share in (0.3, 0.6, 0.8, 0.9, 0.96, EDGE):
+                    outer = sign * share * limit
+                    if sign * excess(outer, k) >= 0:
+                        accuracy = 0.02 * (1 - share) * limit
+                        lags[k] = optimize.brentq(excess, inner, outer, (k,), xtol=accuracy)
+                        break
+                    inner = outer
+        return family.at(lags)

@@ -1,0 +1,83 @@
+"""Tests of a fitted model's instruments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._solvers.algebra import inverse_root
+from sklearn_spatial._solvers.instruments import Instruments
+from sklearn_spatial._types import Array
+
+# The usual rule of thumb for the first stage's F.
+WEAK_INSTRUMENTS = 10.0
+# The features identify a lag only if their own effect is beyond doubt at this level.
+_SIGNAL_LEVEL = 1e-3
+
+WEAK_CAUTION = (
+    "The instruments are weak: the neighbours' features say little about the neighbours' "
+    "outcomes, so the lag is poorly identified and its interval may be too short."
+)
+UNIDENTIFIED_CAUTION = (
+    "The lag is not identified: the features carry no spatial signal. Its interval is widened "
+    "to the whole stable region. Do not interpret it, or the indirect effects."
+)
+
+
+@dataclass(frozen=True)
+class ChiSquare:
+    """A statistic that is χ² under the null."""
+
+    statistic: float
+    degrees: int
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(self.degrees, max(self.statistic, 0)))
+
+    def __str__(self) -> str:
+        if self.degrees <= 0:
+            return "exactly identified"
+        return f"{self.statistic:.3f} on {self.degrees} df, p = {self.p_value:.3g}"
+
+
+def overidentification(moments: Array, jacobian: Array, covariance: Array) -> ChiSquare:
+    """Return Hansen's J, in the form that holds at any consistent estimate.
+
+    It is the part of the whitened moments that no change of the parameters can remove.
+    """
+    root = inverse_root(covariance)
+    whitened, directions = root.T @ moments, root.T @ jacobian
+    basis = directions @ inverse_root(directions.T @ directions)
+    rest = whitened - basis @ (basis.T @ whitened)
+    return ChiSquare(float(rest @ rest), basis.shape[0] - basis.shape[1])
+
+
+def first_stage_f(X: Array, instruments: Instruments, graph: LagGraph, outcomes: Array) -> float:
+    """Return the F statistic of the lagged features in a regression of the neighbours' outcomes.
+
+    Several columns of outcomes are pooled.
+    """
+    lagged = graph.rows.times(outcomes.astype(float))
+    own = Instruments([X])
+    explained, by_own = (float(np.sum(z.project(lagged) ** 2)) for z in (instruments, own))
+    excluded, spare = instruments.count - own.count, len(X) - instruments.count
+    if excluded <= 0 or spare <= 0:
+        return 0.0
+    unexplained = max(float(np.sum(lagged**2)) - explained, 1e-12)
+    return (explained - by_own) / excluded / (unexplained / spare)
+
+
+def has_signal(log_likelihood_gain: float, n_coefficients: int) -> bool:
+    """Whether a plain model's features beat the constant clearly enough to identify a lag."""
+    test = ChiSquare(2 * log_likelihood_gain, n_coefficients)
+    return n_coefficients > 0 and test.p_value < _SIGNAL_LEVEL
+
+
+def widen(covariance: Array, theta: Array, positions: Array, limits: Array) -> Array:
+    """Return a covariance whose 95% intervals for the lags at ``positions`` span their range."""
+    widened = covariance.copy()
+    floor = ((limits + np.abs(theta[positions])) / special.ndtri(0.975)) ** 2
+    widened[positions, positions] = np.maximum(covariance[positions, positions], floor)
+    return widened

@@ -1,0 +1,124 @@
+"""What labelled units say about the latent noise of the others, by message passing.
+
+The noise is ``z = (I - sW)⁻¹ ε``, and a label says on which side of its threshold one z lies.
+Each row of ``I - sW`` is a Gaussian factor, and each label a site of expectation propagation.
+A sweep costs one pass over the links. A label comes back to its own unit round the graph's
+short loops, so only the results at unlabelled units may be used.
+"""
+
+import math
+
+import numpy as np
+
+from sklearn_spatial._compile import kernel
+from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._types import Array
+
+
+@kernel
+def _sweep(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    strength: float,
+    cuts: Array,
+    signs: Array,
+    links: Array,
+    own: Array,
+    beliefs: Array,
+    scratch: Array,
+) -> float:
+    """Update every message once; return the mean change of the beliefs.
+
+    Messages are (precision, precision times mean). ``links`` holds those from a row's factor
+    to its neighbours, ``own`` those from its factor and from its label to the unit itself,
+    and ``beliefs`` each unit's sum.
+    """
+    moved = 0.0
+    for i in range(len(indptr) - 1):
+        first, count = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
+        old_precision, old_shift = beliefs[i, 0], beliefs[i, 1]
+
+        # The neighbours' lag, by all that is known of them except through this row.
+        lag_mean, lag_variance = 0.0, 1.0
+        for k in range(count):
+            link = first + np.uint64(k)
+            j = np.uint32(indices[link])
+            weight = strength * data[link]
+            share = weight / (beliefs[j, 0] - links[link, 0])
+            scratch[k, 0] = share * weight
+            scratch[k, 1] = share * (beliefs[j, 1] - links[link, 1])
+            lag_variance += scratch[k, 0]
+            lag_mean += scratch[k, 1]
+        precision = old_precision - own[i, 0] - own[i, 2] + 1 / lag_variance
+        shift = old_shift - own[i, 1] - own[i, 3] + lag_mean / lag_variance
+        own[i, 0], own[i, 1] = 1 / lag_variance, lag_mean / lag_variance
+
+        if signs[i] != 0:
+            mean, deviation = shift / precision, 1 / math.sqrt(precision)
+            z = max(signs[i] * (mean + cuts[i]) / deviation, -20.0)
+            ratio = math.exp(-z * z / 2) * math.sqrt(2 / math.pi) / math.erfc(-z / math.sqrt(2))
+            tilted = precision / (1 - ratio * (ratio + z))
+            own[i, 2] = tilted - precision
+            own[i, 3] = tilted * (mean + signs[i] * deviation * ratio) - shift
+        beliefs[i, 0], beliefs[i, 1] = precision + own[i, 2], shift + own[i, 3]
+        moved += abs(beliefs[i, 1] / beliefs[i, 0] - old_shift / old_precision)
+        moved += abs(beliefs[i, 0] / old_precision - 1)
+
+        # Back to the neighbours. Written in precisions, since the unit's own may be zero.
+        precision, shift = max(beliefs[i, 0] - own[i, 0], 0.0), beliefs[i, 1] - own[i, 1]
+        for k in range(count):
+            link = first + np.uint64(k)
+            j = np.uint32(indices[link])
+            weight = strength * data[link]
+            share = weight / (1 + precision * (lag_variance - scratch[k, 0]))
+            new_precision = share * weight * precision
+            new_shift = share * (shift - precision * (lag_mean - scratch[k, 1]))
+            beliefs[j, 0] += new_precision - links[link, 0]
+            beliefs[j, 1] += new_shift - links[link, 1]
+            links[link, 0], links[link, 1] = new_precision, new_shift
+    return moved / len(signs)
+
+
+@kernel
+def _prior_variances(indptr: Array, indices: Array, data: Array, strength: float) -> Array:
+    """Return the variances without labels, when a row's factor tells its neighbours nothing."""
+    variances = np.ones(len(indptr) - 1)
+    for _ in range(200):
+        moved = 0.0
+        for i in range(len(variances)):
+            total = 1.0
+            for link in range(indptr[i], indptr[i + 1]):
+                total += (strength * data[link]) ** 2 * variances[indices[link]]
+            moved = max(moved, abs(total / variances[i] - 1))
+            variances[i] = total
+        if moved < 1e-8:
+            break
+    return variances
+
+
+class Messages:
+    """Message passing on one graph, at one ``strength`` as a share of the stable limit."""
+
+    def __init__(self, graph: LagGraph, strength: float) -> None:
+        matrix = graph.matrix
+        self._graph = (*graph.rows.arrays(np.dtype(np.float64)), strength / graph.radius)
+        self._prior = _prior_variances(*self._graph)
+        self._widest = int(np.diff(matrix.indptr).max())
+        self._n_links = matrix.nnz
+
+    def evidence(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
+        """Return the mean and variance of each unit's standardised noise, given the labels.
+
+        ``Φ(scores)`` are the probabilities before labels; ``signs`` are ±1, or 0 if unlabelled.
+        """
+        n, deviation = len(scores), np.sqrt(self._prior)
+        own, beliefs = np.zeros((n, 4)), np.zeros((n, 2))
+        own[:, 0] = beliefs[:, 0] = 1 / self._prior
+        state = np.zeros((self._n_links, 2)), own, beliefs, np.empty((self._widest, 2))
+        labels = scores * deviation, signs.astype(np.int8)
+        for _ in range(200):
+            if _sweep(*self._graph, *labels, *state) < tol:
+                break
+        variance = 1 / beliefs[:, 0]
+        return beliefs[:, 1] * variance / deviation, variance / self._prior

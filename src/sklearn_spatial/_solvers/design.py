@@ -1,0 +1,64 @@
+"""The design matrix in the form that solvers want: scaled, and of full rank."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_spatial._compile import over_rows
+from sklearn_spatial._solvers.algebra import CHUNK, cross_products, independent_columns
+from sklearn_spatial._types import Array
+
+
+@dataclass(frozen=True)
+class Design:
+    """Standardised features without the aliased ones, after the constant if there is one.
+
+    The user's coefficients (intercept first, if fitted) are ``to_user @ beta``, where
+    ``beta`` goes with ``matrix``. Those of aliased features are zero.
+    """
+
+    matrix: Array
+    to_user: Array
+    aliased: Array
+    has_intercept: bool
+
+    @property
+    def features(self) -> Array:
+        """The matrix without its constant."""
+        return self.matrix[:, int(self.has_intercept) :]
+
+    def parameter_map(self, n_lags: int) -> Array:
+        """Return the matrix that takes ``(beta, lags)`` to the user's scale."""
+        rows, columns = self.to_user.shape
+        full = np.zeros((rows + n_lags, columns + n_lags))
+        full[:rows, :columns] = self.to_user
+        full[rows:, columns:] = np.eye(n_lags)
+        return full
+
+
+def make_design(features: Array, fit_intercept: bool) -> Design:
+    """Standardise the features, and leave out those that earlier ones explain."""
+    n, p = features.shape
+    offset = int(fit_intercept)
+    centre = np.ones(n) @ features / n if fit_intercept else np.zeros(p)
+    matrix = np.empty((n, offset + p))
+
+    def fill(start: int, stop: int) -> None:
+        matrix[start:stop, :offset] = 1
+        np.subtract(features[start:stop], centre, out=matrix[start:stop, offset:])
+
+    over_rows(fill, n, CHUNK)
+    gram = cross_products([matrix])
+    scale = np.sqrt(np.diag(gram) / n)
+    # Centring leaves only rounding error in a constant column.
+    varies = scale > 1e-12 * np.abs(np.append(np.zeros(offset), centre))
+    keep = independent_columns(gram * np.outer(varies, varies))
+    if not keep.all():
+        matrix = np.ascontiguousarray(matrix[:, keep])
+    factors = 1 / scale[keep]
+    over_rows(lambda a, b: np.multiply(matrix[a:b], factors, out=matrix[a:b]), n, CHUNK)
+
+    to_user = np.eye(offset + p)[:, keep] * factors
+    if fit_intercept:
+        to_user[0] -= centre @ to_user[1:]
+    return Design(matrix, to_user, ~keep[offset:], fit_intercept)

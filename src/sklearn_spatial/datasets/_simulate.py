@@ -1,0 +1,113 @@
+"""Samples from the spatial logit and probit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import Bunch, check_random_state
+
+from sklearn_spatial._filters.filter import SpatialFilter
+from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._solvers.links import LINKS
+from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
+from sklearn_spatial.weights._layout import lay_out
+
+
+def make_spatial_classification(
+    n_samples: int = 1000,
+    *,
+    coef: Sequence[float] = (1.0, -1.0),
+    intercept: float = 0.0,
+    rho: float = 0.4,
+    rho2: float | None = None,
+    n_neighbors: int = 6,
+    n_neighbors2: int = 10,
+    layout: Any = "uniform",
+    neighbors: str = "nearest",
+    link: str = "logit",
+    structural: bool = False,
+    series_order: int | None = None,
+    random_state: Any = None,
+) -> Bunch:
+    """Draw a sample from ``(I - rho2 M)(I - rho W) y* = intercept + X coef + ε``.
+
+    The features are independent standard normals. The layouts are those of Geniaux and
+    Diallo, "Spatial logit for large samples with local spatial lag and regional spatial
+    random effects using linearized GMM".
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of units.
+    coef : sequence of float, default=(1, -1)
+        A coefficient for each feature.
+    intercept : float, default=0
+        The constant.
+    rho : float, default=0.4
+        The lag on ``W``.
+    rho2 : float, optional
+        The lag on ``M``. Without it there is one lag.
+    n_neighbors, n_neighbors2 : int, default=6 and 10
+        The neighbours of a unit in ``W`` and in ``M``.
+    layout : {"uniform", "band", "monocentric", "polycentric"} or array, default="uniform"
+        Points in the unit square, on a line, around one centre or around four; or
+        coordinates to use, sampled if there are more than ``n_samples``.
+    neighbors : {"nearest", "radius"}, default="nearest"
+        Whether neighbours are the nearest, or all within the radius that gives that many
+        on average. A band links half of them on each side.
+    link : {"logit", "probit"}, default="logit"
+        The distribution of ε.
+    structural : bool, default=False
+        If true, ``y = 1[y* > 0]``, so that neighbours' outcomes are correlated. If false,
+        each outcome is drawn alone from its probability, as in the paper's tables.
+    series_order : int, optional
+        Invert by a power series of this order, as the paper does with 3, and not exactly.
+    random_state : int or RandomState, optional
+        The seed.
+
+    Returns
+    -------
+    Bunch
+        ``data``, ``target``, ``coords`` and ``probability`` (``F(A⁻¹Xβ / σ)``) on one index,
+        and the row-standardised sparse matrices ``W`` and ``M`` (None with one lag).
+
+    Examples
+    --------
+    >>> from sklearn_spatial.datasets import make_spatial_classification
+    >>> sample = make_spatial_classification(200, rho=0.5, random_state=0)
+    >>> sample.data.shape, sample.W.nnz
+    ((200, 2), 1200)
+    """
+    lags = [rho] if rho2 is None else [rho, rho2]
+    if link not in LINKS:
+        raise ValueError(f'link must be "logit" or "probit". Got {link!r}.')
+    if not np.all(np.abs(lags) < 1):
+        raise ValueError(f"A lag must lie between -1 and 1. Got {lags}.")
+    generator = check_random_state(random_state)
+    points = draw_locations(layout, n_samples, generator)
+    rule = "band" if isinstance(layout, str) and layout == "band" else neighbors
+    W = neighbour_graph(points, n_neighbors, rule)
+    M = None if rho2 is None else neighbour_graph(points, n_neighbors2, rule)
+    features = generator.standard_normal((n_samples, len(coef)))
+    noise = (generator.logistic if link == "logit" else generator.normal)(size=n_samples)
+
+    units = lay_out(features, None, {"W": W, "M": M})
+    operator = SpatialFilter(
+        n_samples,
+        [LagGraph(graph) for graph in units.graphs.values()],
+        inverse="exact" if series_order is None else "series",
+        series_order=series_order or 0,
+    ).at(lags)
+    rows = np.argsort(units.order)
+    mean = operator.mean(intercept + units.features @ np.asarray(coef, float))[rows]
+    index = mean / operator.sigma()[rows]
+    latent = mean + operator.noise(noise[units.order])[rows] if structural else index + noise
+    return Bunch(
+        data=pd.DataFrame(features, columns=[f"x{k}" for k in range(len(coef))]),
+        target=pd.Series((latent > 0).astype(int), name="y"),
+        coords=pd.DataFrame(points, columns=["x", "y"]),
+        probability=pd.Series(LINKS[link].cdf(index), name="probability"),
+        W=W,
+        M=M,
+    )
