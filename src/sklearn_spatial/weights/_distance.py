@@ -1,0 +1,246 @@
+"""Recipes that link units by the distance between them."""
+
+import warnings
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from sklearn_spatial._stored import public
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._graph import csr, from_links
+from sklearn_spatial.weights._neighbours import arc, chord, count_within, nearest, padded, tree_of
+from sklearn_spatial.weights._recipe import MAX_LINKS, Facts, Recipe
+
+# Functions of distance / bandwidth, between 0 and 1.
+_KERNELS: dict[str, Callable[[Array], Array]] = {
+    "triangular": lambda z: 1 - z,
+    "parabolic": lambda z: 1 - z**2,
+    "bisquare": lambda z: (1 - z**2) ** 2,
+    "gaussian": lambda z: np.exp(-(z**2) / 2),
+    "exponential": lambda z: np.exp(-z),
+}
+
+
+@public("sklearn_spatial.weights")
+class KNNWeights(Recipe):
+    """Link each unit to its ``k`` nearest others, with equal weights.
+
+    Ties go to the smaller coordinates and, at one address, to the smaller id (or the
+    smaller features, if the locations have no ids), whatever the order of the rows.
+
+    Parameters
+    ----------
+    k : int, default=8
+        Number of neighbours. With fewer other units, all of them are neighbours.
+    coords : names or table, optional
+        Columns or index levels of ``X`` (positions, for an array), which are then not
+        features; or the locations of all units, as a DataFrame, GeoSeries or array.
+        Polygons count as their centroids. By default, the geometry column of ``X``.
+    metric : {"euclidean", "haversine"}, default="euclidean"
+        ``"haversine"`` takes longitude and latitude in degrees, and measures metres.
+        Geometries in a geographic CRS are always measured that way.
+    exclude_same : names or table, optional
+        A group for each unit. Links inside a group are dropped, and not replaced.
+    max_links : int, default=200_000_000
+        A larger graph is refused before it is built.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from sklearn_spatial.weights import KNNWeights
+    >>> X = pd.DataFrame({"x": [0, 1, 3], "y": [0, 0, 0]}, index=["a", "b", "c"])
+    >>> KNNWeights(k=1, coords=["x", "y"]).build(X).neighbors
+    {'a': ('b',), 'b': ('a',), 'c': ('b',)}
+    """
+
+    def __init__(
+        self,
+        k: int = 8,
+        coords: Any = None,
+        *,
+        metric: str = "euclidean",
+        exclude_same: Any = None,
+        max_links: int = MAX_LINKS,
+    ) -> None:
+        self.k = k
+        self.coords = coords
+        self.metric = metric
+        self.exclude_same = exclude_same
+        self.max_links = max_links
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_number("k", Integral, 1)
+
+    def _link(self, facts: Facts, spherical: bool) -> Csr:
+        n = len(facts["points"])
+        k = min(int(self.k), n - 1)
+        self._check_links(n * k, f"Lower k, which is {self.k:,}.")
+        indices = nearest(facts["points"], k)[1]
+        return csr(np.ones(n * k), indices.ravel(), k * np.arange(n + 1))
+
+    def _reach(self, tree: Any, points: Array, spherical: bool) -> Array | None:
+        return tree.query(points, [self.k + 1])[0][:, 0] if self.k < tree.n else None
+
+
+class _WithinDistance(Recipe):
+    """Links all pairs within the distance that the parameter ``_limit`` holds."""
+
+    _limit: str
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_number(self._limit, Real, 0)
+
+    def _weigh(self, distances: Array) -> Array:
+        return np.ones(len(distances))
+
+    def _straight_limit(self, spherical: bool) -> float:
+        limit = float(getattr(self, self._limit))
+        return chord(limit) if spherical else limit
+
+    def _reach(self, tree: Any, points: Array, spherical: bool) -> Array:
+        return np.full(len(points), self._straight_limit(spherical))
+
+    def _describe_units(self, points: Array, spherical: bool) -> str:
+        setting = f"{self._limit}={getattr(self, self._limit):g}"
+        spans = np.ptp(points, axis=0)
+        if spherical:
+            return f"The data's extent is {np.linalg.norm(spans):,.0f} metres, and {setting}."
+        return (
+            f"The data's extent is {' by '.join(f'{span:.6g}' for span in spans)}, and {setting}: "
+            "are they in the same units? For longitude and latitude with a distance in metres, "
+            "set metric='haversine'."
+        )
+
+    def _link(self, facts: Facts, spherical: bool) -> Csr:
+        points = facts["points"]
+        n, tree = len(points), tree_of(points)
+        limit = float(padded(self._straight_limit(spherical), points))
+        if n * (n - 1) > self.max_links:
+            count = count_within(tree, tree, limit, self.max_links) - n
+            self._check_links(count, self._describe_units(points, spherical))
+        first, second = tree.query_pairs(limit, output_type="ndarray").astype(np.int32).T
+        distances = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T))
+        weights = self._weigh(arc(distances) if spherical else distances)
+        ends = np.concatenate([first, second]), np.concatenate([second, first])
+        return from_links(*ends, np.tile(weights, 2), n)
+
+    def _learn(self, facts: Facts) -> Facts:
+        points = facts["points"]
+        n, spherical = len(points), facts["coords"].shape != points.shape
+        extent = np.linalg.norm(np.ptp(points, axis=0))
+        if n >= 50 and n * (n - 1) <= self.max_links and self._straight_limit(spherical) > extent:
+            warnings.warn(
+                f"{type(self).__name__} links every unit to every other. "
+                f"{self._describe_units(points, spherical)}",
+                stacklevel=2,
+            )
+        return {}
+
+
+@public("sklearn_spatial.weights")
+class RadiusWeights(_WithinDistance):
+    """Link each unit to all others within a distance, with equal weights.
+
+    Parameters
+    ----------
+    radius : float
+        The greatest distance between neighbours, in the unit of the coordinates, or in
+        metres on the sphere.
+    coords : names or table, optional
+        The locations, as in :class:`KNNWeights`.
+    metric : {"euclidean", "haversine"}, default="euclidean"
+        ``"haversine"`` takes longitude and latitude in degrees.
+    exclude_same : names or table, optional
+        A group for each unit. Links inside a group are dropped.
+    max_links : int, default=200_000_000
+        A larger graph is refused before it is built.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_spatial.weights import RadiusWeights
+    >>> places = np.array([[0, 0], [1, 0], [2, 0], [9, 0]])
+    >>> RadiusWeights(radius=1, coords=places).build().cardinalities.tolist()
+    [1, 2, 1, 0]
+    """
+
+    _limit = "radius"
+
+    def __init__(
+        self,
+        radius: float | None = None,
+        coords: Any = None,
+        *,
+        metric: str = "euclidean",
+        exclude_same: Any = None,
+        max_links: int = MAX_LINKS,
+    ) -> None:
+        self.radius = radius
+        self.coords = coords
+        self.metric = metric
+        self.exclude_same = exclude_same
+        self.max_links = max_links
+
+
+@public("sklearn_spatial.weights")
+class KernelWeights(_WithinDistance):
+    """Link each unit to all others within a bandwidth, the nearer ones more strongly.
+
+    Parameters
+    ----------
+    bandwidth : float
+        The distance beyond which every kernel is zero, in the unit of the coordinates,
+        or in metres on the sphere.
+    coords : names or table, optional
+        The locations, as in :class:`KNNWeights`.
+    kernel : str, default="triangular"
+        With ``z = distance / bandwidth``: ``"triangular"``, 1 - z; ``"parabolic"``,
+        1 - z²; ``"bisquare"``, (1 - z²)²; ``"gaussian"``, exp(-z²/2); or
+        ``"exponential"``, exp(-z).
+    metric : {"euclidean", "haversine"}, default="euclidean"
+        ``"haversine"`` takes longitude and latitude in degrees.
+    exclude_same : names or table, optional
+        A group for each unit. Links inside a group are dropped.
+    max_links : int, default=200_000_000
+        A larger graph is refused before it is built.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_spatial.weights import KernelWeights
+    >>> places = np.array([[0, 0], [1, 0], [3, 0]])
+    >>> KernelWeights(bandwidth=4, coords=places).build()[0].tolist()
+    [0.75, 0.25]
+    """
+
+    _limit = "bandwidth"
+
+    def __init__(
+        self,
+        bandwidth: float | None = None,
+        coords: Any = None,
+        *,
+        kernel: str = "triangular",
+        metric: str = "euclidean",
+        exclude_same: Any = None,
+        max_links: int = MAX_LINKS,
+    ) -> None:
+        self.bandwidth = bandwidth
+        self.coords = coords
+        self.kernel = kernel
+        self.metric = metric
+        self.exclude_same = exclude_same
+        self.max_links = max_links
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_choice("kernel", _KERNELS)
+
+    def _weigh(self, distances: Array) -> Array:
+        z = distances / self.bandwidth if self.bandwidth else np.zeros(len(distances))
+        # A weight left by rounding at the rim would be a whole link once standardised.
+        return _KERNELS[self.kernel](np.where(z > 1 - 1e-8, 1.0, z))

@@ -1,0 +1,120 @@
+"""Every form of fixed graph, as ids and a sparse matrix."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._graph import csr, focal_units, from_links
+from sklearn_spatial.weights._rows import as_numbers, count_rows, examples
+
+
+def read_graph(graph: Any, name: str) -> tuple[pd.Index | None, Csr]:
+    """Return a graph's ids, None if it has none, and its links.
+
+    The links may share memory with ``graph``, and may hold a diagonal and zeros.
+    """
+    ids, links = _convert(graph, name)
+    if links.nnz and not (links.data.min() >= 0 and links.data.max() < np.inf):
+        rows = focal_units(links)
+        missing = ~np.isfinite(links.data)
+        if missing.any():
+            raise ValueError(
+                f"The weights of {name} contain NaN or infinity in "
+                f"{count_rows(len(np.unique(rows[missing])))}. An inverse distance is infinite "
+                "between units at one address, and standardising a row without neighbours gives "
+                "NaN: replace those weights."
+            )
+        raise ValueError(
+            f"{name} has negative weights in {count_rows(len(np.unique(rows[links.data < 0])))}. "
+            "A weight is the strength of a link: set them to zero, or use a positive kernel."
+        )
+    return ids, links
+
+
+def _convert(graph: Any, name: str) -> tuple[pd.Index | None, Csr]:
+    # Whoever holds a libpysal object has imported libpysal already.
+    if isinstance(graph, getattr(sys.modules.get("libpysal.graph"), "Graph", ())):
+        return _from_adjacency(graph.adjacency)
+    if hasattr(graph, "id_order") and hasattr(graph, "sparse"):
+        ids = None if graph.id_order is None else pd.Index(graph.id_order)
+        return ids, _from_matrix(graph.sparse, name)
+    if isinstance(graph, pd.Series | pd.DataFrame):
+        return _from_frame(graph, name)
+    if sparse.issparse(graph) or isinstance(graph, np.ndarray | list):
+        return None, _from_matrix(graph, name)
+    raise TypeError(
+        f"{name} must be a libpysal Graph or W, a square matrix, a DataFrame of edges (focal, "
+        f"neighbor, weight) or a recipe such as KNNWeights(k=8, coords=...); got {graph!r:.80}."
+    )
+
+
+def _from_matrix(matrix: Any, name: str) -> Csr:
+    matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix)
+    shape = matrix.shape
+    if len(shape) != 2 or shape[0] != shape[1]:
+        raise ValueError(
+            f"{name} must be square, but its shape is {shape}. Cross-validation cuts a matrix "
+            f"given to fit by rows only: pass it to the constructor ({name}=...), or pass a "
+            "libpysal Graph. If these are locations, use a recipe such as KNNWeights(coords=...)."
+        )
+    if matrix.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: the weights of {name} are complex.")
+    links = matrix.tocsr() if sparse.issparse(matrix) else sparse.csr_array(matrix.astype(float))
+    return csr(links.data, links.indices, links.indptr)
+
+
+def _from_adjacency(adjacency: pd.Series) -> tuple[pd.Index, Csr]:
+    """Read a Graph through the codes of its index, so that no id is hashed twice."""
+    levels, codes = adjacency.index.levels, adjacency.index.codes
+    ids = levels[0][pd.unique(codes[0])]
+    strangers = ids.get_indexer(levels[1]) < 0
+    if strangers.any():
+        used = np.bincount(codes[1], minlength=len(strangers)) > 0
+        ids = ids.append(levels[1][strangers & used])
+    focal, neighbour = (
+        ids.get_indexer(level).astype(np.int32)[code]
+        for level, code in zip(levels, codes, strict=True)
+    )
+    weight = adjacency.to_numpy(dtype=np.float64)
+    return ids.rename(None), from_links(focal, neighbour, weight, len(ids))
+
+
+def _from_frame(table: Any, name: str) -> tuple[pd.Index, Csr]:
+    if list(table.index.names) == ["focal", "neighbor"]:
+        table = (table.rename("weight") if table.ndim == 1 else table).reset_index()
+    if table.ndim == 2 and {"focal", "neighbor"} <= set(table.columns):
+        return _from_edges(table, name)
+    if table.ndim == 2 and table.index.is_unique and set(table.index) == set(table.columns):
+        return table.index, _from_matrix(table[table.index].to_numpy(dtype=np.float64), name)
+    raise ValueError(
+        f"As a DataFrame, {name} needs the columns 'focal' and 'neighbor' (and may have "
+        "'weight'), or the same ids on its rows and columns. Rename the columns; if these are "
+        "locations, use a recipe such as KNNWeights(coords=...)."
+    )
+
+
+def _from_edges(edges: pd.DataFrame, name: str) -> tuple[pd.Index, Csr]:
+    codes, ids = pd.factorize(pd.concat([edges["focal"], edges["neighbor"]]))
+    ends: Array = codes.reshape(2, -1)
+    if (ends < 0).any():
+        raise ValueError(
+            f"The columns 'focal' and 'neighbor' of {name} contain NaN in "
+            f"{count_rows((ends < 0).any(axis=0).sum())}. Drop those edges."
+        )
+    if ids.dtype.kind in "iu":  # The order of the edges means nothing; that of numbers does.
+        ends, ids = np.argsort(ids.argsort())[ends], ids.sort_values()
+    weight = None
+    if "weight" in edges.columns:
+        weight = as_numbers(edges["weight"], f"Column 'weight' of {name}", "Convert it.")
+    links = from_links(ends[0], ends[1], weight, len(ids))
+    if links.nnz < len(edges):
+        pairs = pd.MultiIndex.from_frame(edges[["focal", "neighbor"]])
+        raise ValueError(
+            f"{name} lists some edges twice: {examples(pairs[pairs.duplicated()])}. Use "
+            "drop_duplicates(['focal', 'neighbor']), or add up their weights."
+        )
+    return ids, links

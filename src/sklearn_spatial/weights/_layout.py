@@ -1,0 +1,157 @@
+"""From the user's rows and weights to the units of a fit."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_spatial._compile import over_rows
+from sklearn_spatial._stored import record
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._graph import positions_in, subgraph
+from sklearn_spatial.weights._identity import canonical_order, find_copies, id_source
+from sklearn_spatial.weights._ids import Claim, check_target_index
+from sklearn_spatial.weights._join import Joiner
+from sklearn_spatial.weights._neighbours import tree_of
+from sklearn_spatial.weights._order import LOCAL_ABOVE, local_order
+from sklearn_spatial.weights._periods import first_periods
+from sklearn_spatial.weights._recipe import Facts
+from sklearn_spatial.weights._rows import Rows
+from sklearn_spatial.weights._sources import Source, take
+from sklearn_spatial.weights._units import Scene, Units
+
+__all__ = ["Layout", "Scene", "Units", "lay_out"]
+
+
+@record("layout")
+@dataclass(eq=False, repr=False)
+class Layout(Units):
+    """The units of a fit. In a panel, those of one period are consecutive."""
+
+    order: Array  # Unit u is row order[u] of X.
+    feature_names: list[str]
+    feature_columns: list[int]
+    periods: Array | None
+    period: Hashable | None
+    standardize: bool
+    index: pd.Index | None  # Of X, in the order of its rows.
+    copies: Array | None  # For each unit, the first that is the same row; None without repeats.
+
+    def join(self, X: Any, *, hops: int | None = None) -> Scene:
+        """Place the rows of ``X`` among the training units.
+
+        With ``hops``, training units more than that many links from every row, in either
+        direction, may be left out. Rows at the rim are then standardised over what is left.
+        """
+        return Joiner(self, self._cache).join(X, hops)
+
+    @cached_property
+    def _cache(self) -> dict[Any, Any]:
+        """Trees and lookup tables, built when a prediction first needs them."""
+        return {}
+
+
+def lay_out(
+    X: Any,
+    y: Any,
+    weights: Mapping[str, Any],
+    *,
+    standardize: bool = True,
+    period: Hashable | None = None,
+) -> Layout:
+    """Match the rows of ``X`` to units, and build the graphs among them.
+
+    ``weights`` maps parameter names to a fixed graph, a recipe or None. Only the index of
+    ``y`` is looked at.
+    """
+    rows = Rows(X)
+    slices, periods = (None, None) if period is None else first_periods(rows, period)
+    claim = Claim(rows, period, slices)
+    sources: dict[str, Source] = {}
+    facts: dict[str, Facts] = {}
+    for name, value in weights.items():
+        if value is not None:
+            sources[name], facts[name] = Source.open(name, value, claim)
+    if sources:
+        check_target_index(rows, y, [item for each in sources.values() for item in each.rosters()])
+
+    taken = [column for source in sources.values() for column in source.columns(rows)]
+    if period is not None:
+        taken.append(rows.position(period, "period"))
+    columns = rows.feature_columns(taken)
+    features = rows.features(columns)
+
+    order = canonical_order(features, sources, facts, claim)
+    copies = None
+    if sources and id_source(sources) is None:
+        copies = find_copies(order, features, sources, facts, claim)
+    linked = {
+        name: source.link(facts[name], order, slices, copies)
+        for name, source in sources.items()
+        if source.has_links
+    }
+    if rows.n > LOCAL_ABOVE:
+        order = _order_for_locality(order, linked, sources, facts)
+    if slices is not None:
+        order = order[np.argsort(slices[order], kind="stable")]
+
+    graphs, row_sums = {}, {}
+    for name in list(linked):
+        graph, nodes = linked.pop(name)
+        graphs[name], row_sums[name] = subgraph(graph, nodes[order], standardize)
+    for source in sources.values():
+        if source.graph is not None:
+            complete = slices is None and source.graph.shape[0] == rows.n
+            source.graph = None if complete else source.graph.copy()
+
+    unit_of_row = positions_in(order, rows.n)
+    return Layout(
+        features=_scatter(features, unit_of_row),
+        graphs=graphs,
+        row_sums=row_sums,
+        period_codes=None if slices is None else slices[order],
+        sources=sources,
+        facts={name: take(known, order) for name, known in facts.items()},
+        order=order,
+        feature_names=rows.feature_names(columns),
+        feature_columns=columns,
+        periods=periods,
+        period=period,
+        standardize=bool(standardize),
+        index=None if rows.index is None else rows.index.copy(deep=True),
+        copies=None if copies is None else unit_of_row[copies[order]],
+    )
+
+
+def _order_for_locality(
+    order: Array,
+    linked: dict[str, tuple[Csr, Array]],
+    sources: dict[str, Source],
+    facts: dict[str, Facts],
+) -> Array:
+    """Follow the first graph that has links, so that all its forms give the same order."""
+    for graph, nodes in linked.values():
+        if graph.nnz and graph.shape[0] == len(order):
+            return positions_in(nodes, len(order))[
+                local_order(graph, nodes[order].astype(np.intp))
+            ].astype(np.intp)
+        if graph.nnz:
+            return local_order(subgraph(graph, nodes)[0], order)
+    for name, source in sources.items():
+        if source.has_points:
+            return order[tree_of(source.points(facts[name])[order]).indices]
+    return order
+
+
+def _scatter(features: Array, unit_of_row: Array) -> Array:
+    """Reorder rows, reading them in sequence: a frame's values lie column by column."""
+    result = np.empty(features.shape)
+
+    def move(start: int, stop: int) -> None:
+        result[unit_of_row[start:stop]] = np.ascontiguousarray(features[start:stop])
+
+    over_rows(move, len(features))
+    return result

@@ -1,0 +1,141 @@
+"""What all recipes share."""
+
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from sklearn_spatial._stored import Stored
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._clone import clone_sharing_weights
+from sklearn_spatial.weights._fields import LABELS, POINTS, names_in
+from sklearn_spatial.weights._graph import focal_units, subgraph
+
+MAX_LINKS = 200_000_000
+
+Facts = dict[str, Array]
+
+
+class _Brief:
+    """Stands for a table in a repr."""
+
+    def __init__(self, table: Any) -> None:
+        self._text = f"<{type(table).__name__} of {len(table):,} units>"
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+class Recipe(Stored, BaseEstimator):
+    """A rule that links units.
+
+    A subclass lists in ``_fields`` the parameters that give a value for each unit, and
+    gets those values in ``_link``, where ``"points"`` holds the locations in a Euclidean
+    space. Units come to ``_link`` in the order that breaks ties.
+    """
+
+    coords: Any
+    metric: str
+    exclude_same: Any
+    max_links: int
+
+    # Fields whose columns in X are features as well.
+    _also_features: tuple[str, ...] = ()
+
+    def build(self, X: Any = None) -> Any:
+        """Return the graph among the rows of ``X``, before standardising.
+
+        Parameters
+        ----------
+        X : DataFrame or array, optional
+            The rows, as they would be given to ``fit``. If the recipe holds a table of
+            all units, leave it out to link them all.
+
+        Returns
+        -------
+        libpysal.graph.Graph
+            Its ids are the index of ``X``, in the same order, or positions for an array.
+        """
+        from libpysal.graph import Graph
+
+        from sklearn_spatial.weights._sources import link_rows
+
+        ids, links = link_rows(self, X)
+        if not ids.is_unique:
+            raise ValueError(
+                "A Graph needs one id for each row, but the index of X has duplicates. Use "
+                "X.reset_index(drop=True)."
+            )
+        links = subgraph(links, np.arange(len(ids)))[0]
+        # libpysal marks a unit without neighbours by a link to itself, of weight zero.
+        islands = np.flatnonzero(np.diff(links.indptr) == 0)
+        at = links.indptr[islands]
+        index = pd.MultiIndex(
+            levels=[ids.to_flat_index()] * 2,
+            codes=[np.insert(end, at, islands) for end in (focal_units(links), links.indices)],
+            names=["focal", "neighbor"],
+        )
+        return Graph(pd.Series(np.insert(links.data, at, 0), index, name="weight"), is_sorted=True)
+
+    def __sklearn_clone__(self) -> Any:
+        return clone_sharing_weights(self)
+
+    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
+        tables = {
+            name: _Brief(value)
+            for name, value in self.get_params(deep=False).items()
+            if hasattr(value, "__len__") and (names_in(value) is None or len(value) > 100)
+        }
+        return BaseEstimator.__repr__(self._with(tables), N_CHAR_MAX)
+
+    def _with(self, changes: dict[str, Any]) -> Any:
+        return type(self)(**{**self.get_params(deep=False), **changes})
+
+    def _fields(self) -> dict[str, str]:
+        """Return the kind of each parameter that gives a value for each unit."""
+        groups = {} if self.exclude_same is None else {"exclude_same": LABELS}
+        return {"coords": POINTS, **groups}
+
+    def _check(self) -> None:
+        self._check_choice("metric", ("euclidean", "haversine"))
+        self._check_number("max_links", Real, 0)
+
+    def _learn(self, facts: Facts) -> Facts:
+        """Return what ``_link`` must know of the training units, whichever it is given."""
+        return {}
+
+    def _link(self, facts: Facts, spherical: bool) -> Csr | None:
+        raise NotImplementedError
+
+    def _reach(self, tree: Any, points: Array, spherical: bool) -> Array | None:
+        """Bound how far from each of ``points`` its neighbours lie, among those of ``tree``.
+
+        None means that a new unit may change the neighbours of any other.
+        """
+        return None
+
+    def _check_choice(self, name: str, choices: Any) -> None:
+        value = getattr(self, name)
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(
+                f"{name} of {type(self).__name__} must be one of "
+                f"{', '.join(map(repr, choices))}; got {value!r}."
+            )
+
+    def _check_number(self, name: str, kind: type, least: int) -> None:
+        value: Any = getattr(self, name)
+        if isinstance(value, bool) or not (isinstance(value, kind) and value >= least):  # type: ignore[operator]
+            noun = "an integer" if kind is Integral else "a number"
+            raise ValueError(
+                f"{name} of {type(self).__name__} must be {noun} of at least {least}; got "
+                f"{value!r:.80}."
+            )
+
+    def _check_links(self, count: int, cure: str) -> None:
+        if count > self.max_links:
+            raise ValueError(
+                f"{type(self).__name__} would make {count:,} links, more than "
+                f"max_links={self.max_links:,}. {cure} If that many are meant, raise max_links."
+            )

@@ -1,0 +1,181 @@
+"""The user's ``X``, taken apart into features, labels and named columns."""
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.utils import check_array
+
+from sklearn_spatial._types import Array
+
+KEEP_INDEX = 'call pipeline.set_output(transform="pandas") and give it a DataFrame'
+
+
+def examples(values: Any, most: int = 3) -> str:
+    """Show the first few of some labels, so that their type can be seen."""
+    shown = ", ".join(map(repr, pd.Index(values[:most]).tolist()))
+    return shown + (", ..." if len(values) > most else "")
+
+
+def count_rows(count: int) -> str:
+    return f"{count:,} row{'' if count == 1 else 's'}"
+
+
+def is_geometry(column: Any) -> bool:
+    """Tell whether a column holds shapely geometries."""
+    if column.dtype.name == "geometry":
+        return True
+    if column.dtype != object:
+        return False
+    return hasattr(next((item for item in column if item is not None), None), "geom_type")
+
+
+def check_finite(values: Array, names: list[Any], what: str, cure: str) -> None:
+    """Refuse NaN and infinity, naming the columns and the number of rows."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.isfinite(values.sum()):
+            return
+    faults = [
+        f"{kind} in column {names[column]!r} ({count_rows(counts[column])})"
+        for kind, test in (("NaN", np.isnan), ("infinity", np.isinf))
+        for counts in [test(values).sum(axis=0)]
+        for column in np.flatnonzero(counts)[:5]
+    ]
+    if faults:
+        raise ValueError(f"{what} contains {', '.join(faults)}. {cure}")
+
+
+def as_numbers(column: Any, what: str, cure: str) -> Array:
+    """Convert one column to floats, with NaN for what is missing."""
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {what} is complex.")
+    try:
+        if column.dtype.kind in "mM":
+            raise TypeError("dates and durations have no unit")
+        if isinstance(column, np.ndarray) or column.dtype.kind in "fiub":
+            if isinstance(column.dtype, np.dtype):
+                return np.asarray(column, dtype=np.float64)
+            return column.to_numpy(dtype=np.float64, na_value=np.nan)
+        values = np.asarray(column, dtype=object)
+        return np.where(pd.isna(values), np.nan, values).astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} is not numeric ({error}). {cure}") from error
+
+
+class Rows:
+    """A view of ``X``. ``index`` is None unless ``X`` is a pandas DataFrame."""
+
+    def __init__(self, X: Any) -> None:
+        self.index: pd.Index | None = None
+        self.names: list[Any] | None = None
+        if isinstance(X, pd.DataFrame):
+            self.index, self.names = X.index, X.columns.tolist()
+            if not len(X):
+                raise ValueError(
+                    f"Found array with 0 sample(s) (shape={X.shape}) while a minimum of 1 is "
+                    "required."
+                )
+        else:
+            if hasattr(X, "columns") and hasattr(X, "to_numpy"):  # A frame with no index.
+                self.names, X = list(X.columns), X.to_numpy()
+            X = check_array(
+                X, accept_sparse="csr", dtype=None, ensure_all_finite=False, input_name="X"
+            )
+            X = X.toarray() if sparse.issparse(X) else X
+        self._X = X
+        self.n, self.width = X.shape
+
+    def geometry_columns(self) -> list[int]:
+        if self.index is None:
+            return []
+        return [
+            position
+            for position, dtype in enumerate(self._X.dtypes)
+            if dtype.kind == "O" and is_geometry(self._X.iloc[:, position])
+        ]
+
+    def geometry_name(self) -> Hashable | None:
+        """Return the name of the active geometry column, or of the only one."""
+        names = [self._X.columns[position] for position in self.geometry_columns()]
+        if len(names) > 1:
+            return getattr(self._X, "active_geometry_name", None)
+        return names[0] if names else None
+
+    def is_level(self, name: Hashable) -> bool:
+        return self.index is not None and name is not None and name in self.index.names
+
+    def position(self, name: Hashable, parameter: str) -> int | None:
+        """Return the position of a column, or None for an index level."""
+        if self.names is not None and name in self.names:
+            if self.names.count(name) > 1:
+                raise ValueError(f"{parameter} names {name!r}, but X has two such columns.")
+            return self.names.index(name)
+        if self.is_level(name):
+            return None
+        if isinstance(name, int | np.integer):
+            if -self.width <= name < self.width:
+                return int(name) % self.width
+            raise ValueError(
+                f"{parameter} asks for column {name}, but X has {self.width} feature(s) "
+                f"(n_features = {self.width}). Positions count from 0."
+            )
+        if self.names is None:
+            raise ValueError(
+                f"{parameter} names {name!r}, but X is an array, which has no names. Pass a "
+                f"DataFrame (in a Pipeline, {KEEP_INDEX}), or give column positions."
+            )
+        renamed = [other for other in self.names if str(other).endswith(f"__{name}")]
+        cure = (
+            f"A ColumnTransformer has renamed it {renamed[0]!r}: give the transformer "
+            "verbose_feature_names_out=False, or use that name."
+            if renamed
+            else f"Its columns are {examples(self.names, 8)}. If a Pipeline step drops the "
+            "column, pass it through or move it to the index."
+        )
+        raise ValueError(
+            f"{parameter} names {name!r}, which is neither a column nor an index level of X. {cure}"
+        )
+
+    def column(self, name: Hashable, parameter: str) -> Any:
+        """Return a column or an index level, as a Series, an Index or an array."""
+        position = self.position(name, parameter)
+        if position is None:
+            return self._X.index.get_level_values(name)
+        if self.index is None:
+            return self._X[:, position]
+        label = self._X.columns[position]
+        return self._X[label] if self._X.columns.is_unique else self._X.iloc[:, position]
+
+    def feature_columns(self, taken: Collection[int | None]) -> list[int]:
+        left_out = {*taken, *self.geometry_columns()}
+        return [position for position in range(self.width) if position not in left_out]
+
+    def feature_names(self, columns: list[int]) -> list[str]:
+        if self.names is None or not any(isinstance(name, str | tuple) for name in self.names):
+            return [f"x{position}" for position in columns]
+        return [str(self.names[position]) for position in columns]
+
+    def features(self, columns: list[int]) -> Array:
+        """Return some columns as finite floats, perhaps as a view of the caller's data."""
+        if columns and columns[-1] >= self.width:
+            raise ValueError(f"X has {self.width} features, fewer than it had in fit.")
+        names = self.feature_names(columns)
+        whole = len(columns) == self.width
+        if self.index is None:
+            values = np.asarray(self._X if whole else self._X[:, columns], dtype=np.float64)
+        else:
+            values = self._frame_values(self._X if whole else self._X.iloc[:, columns], names)
+        check_finite(values, names, "Input X", "Drop those rows, or impute the values.")
+        return values
+
+    @staticmethod
+    def _frame_values(frame: pd.DataFrame, names: list[str]) -> Array:
+        if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
+            return frame.to_numpy(dtype=np.float64)
+        values = np.empty(frame.shape, order="F")
+        cure = "Encode it, for instance with OneHotEncoder, or drop it."
+        for position, name in enumerate(names):
+            values[:, position] = as_numbers(frame.iloc[:, position], f"Column {name!r} of X", cure)
+        return values
