@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import argparse
 from pathlib import Path
 
 import pandas as pd
@@ -24,3 +25,26 @@ def print_table(rows: list[dict[str, object]], digits: int = 3) -> None:
     lines = [columns, ["---"] * len(columns)]
     lines += [[cell(row.get(name, "")) for name in columns] for row in rows]
     print("\n".join(f"| {' | '.join(line)} |" for line in lines), end="\n\n", flush=True)
+
+
+def sample_count(description: str | None, default: int) -> argparse.ArgumentParser:
+    """Return a command line with ``--samples``."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--samples", type=int, default=default, help="simulated samples a row")
+    return parser
+
+
+def accuracy_of(tables: list[pd.DataFrame], truth: list[float]) -> pd.DataFrame:
+    """Return each parameter's mean, bias, RMSE and coverage over some ``coef_table()``s."""
+    estimates, low, high = (
+        pd.DataFrame([table[column] for table in tables])
+        for column in ("coef", "ci_low", "ci_high")
+    )
+    return pd.DataFrame(
+        {
+            "mean": estimates.mean(),
+            "bias": (estimates - truth).mean(),
+            "rmse": ((estimates - truth) ** 2).mean() ** 0.5,
+            "coverage": ((low <= truth) & (high >= truth)).mean(),
+        }
+    )

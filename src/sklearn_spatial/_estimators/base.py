@@ -36,7 +36,7 @@ class SpatialEstimator(Stored, BaseEstimator):
     def _start_fit(self, X: Any, y: Any, **weights: Any) -> Layout:
         """Check the input and lay the rows out. Weights left at None are the constructor's."""
         # A fit that fails must not leave the earlier fit's parts beside its own.
-        vars(self).pop("_layout", None)
+        self.__dict__.pop("_layout", None)
         check_parameters(self, self._rules)
         if y is None:
             raise ValueError(

@@ -82,12 +82,12 @@ def descend(
             trial = evaluate(moved)
             if trial.value < local.value:
                 break
-            if length < _NOISE and attempt > 0:
+            if length < 5 * tol and attempt > 0:
                 return Descent(theta, local, n_iter, True)
             # Shorten the step first; if that fails, turn it towards the gradient.
             step = step / 3 if attempt < 3 else _step(theta, local, bounds, 10.0 ** (attempt - 5))
         else:
-            return Descent(theta, local, n_iter, False)
+            return Descent(theta, local, n_iter, bool(length < _NOISE))
 
         # Where the curvature is understated, steps overshoot and zigzag. The slopes at the
         # two ends show it, and where between them the minimum lies.

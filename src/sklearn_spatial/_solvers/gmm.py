@@ -65,7 +65,8 @@ def conditions_at(problem: Problem, step: str | None, theta: Array) -> Condition
     else:
         spread = instruments.project(*instruments.blocks, weight=variance) @ instruments.basis
         root = inverse_root(spread)
-    product = family.errors and ProductMoment.weighted_at(family.errors, link, index.values)
+    errors = family.errors
+    product = None if errors is None else ProductMoment.weighted_at(errors, link, index.values)
     return Conditions(instruments, root, product)
 
 
@@ -114,7 +115,7 @@ def fit_gmm(
 
             def evaluate(theta: Array, rough: bool = rough) -> Local:
                 g, jacobian, index = conditions.evaluate(problem, theta, rough)
-                return Local(0.5 * g @ g, g @ jacobian, jacobian.T @ jacobian, index.values)
+                return Local(float(g @ g) / 2, g @ jacobian, jacobian.T @ jacobian, index.values)
 
             steps.append(
                 descend(evaluate, theta, bounds, max_iter=max_iter, tol=accuracy, report=report)

@@ -55,7 +55,7 @@ def fit_plain(
 
         values, scores, curvatures = zip(*over_rows(part, n, CHUNK), strict=True)
         return (
-            sum(values) - 0.5 * ridge * beta @ beta,
+            float(sum(values) - 0.5 * ridge * beta @ beta),
             sum(scores) - ridge * beta,
             sum(curvatures) + ridge * np.eye(p),
         )

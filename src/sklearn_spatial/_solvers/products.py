@@ -48,7 +48,7 @@ def outcome_covariance(a: Array, b: Array, r: Array) -> tuple[Array, Array, Arra
 
 @dataclass(frozen=True)
 class ProductMoment:
-    """``Σ weights · ((yᵢ - pᵢ)(yⱼ - pⱼ) - its mean)`` over pairs, of unit variance if independent."""
+    """``Σ weights · ((yᵢ - pᵢ)(yⱼ - pⱼ) - its mean)`` over pairs; variance 1 if independent."""
 
     pairs: Pairs
     weights: Array
