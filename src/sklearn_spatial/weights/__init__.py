@@ -1,5 +1,14 @@
 """Recipes that say which units are neighbours."""
 
+from sklearn_spatial.weights._adjacent import ContiguityWeights, DelaunayWeights
 from sklearn_spatial.weights._distance import KernelWeights, KNNWeights, RadiusWeights
+from sklearn_spatial.weights._matched import MatchedWeights
 
-__all__ = ["KNNWeights", "KernelWeights", "RadiusWeights"]
+__all__ = [
+    "ContiguityWeights",
+    "DelaunayWeights",
+    "KNNWeights",
+    "KernelWeights",
+    "MatchedWeights",
+    "RadiusWeights",
+]

@@ -6,11 +6,20 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial.weights._graph import csr, from_links
-from sklearn_spatial.weights._neighbours import arc, chord, count_within, nearest, padded, tree_of
+from sklearn_spatial.weights._graph import csr, from_pairs
+from sklearn_spatial.weights._neighbours import (
+    Finder,
+    arc,
+    chord,
+    count_within,
+    nearest,
+    padded,
+    tree_of,
+)
 from sklearn_spatial.weights._recipe import MAX_LINKS, Facts, Recipe
 
 # Functions of distance / bandwidth, between 0 and 1.
@@ -81,6 +90,13 @@ class KNNWeights(Recipe):
         indices = nearest(facts["points"], k)[1]
         return csr(np.ones(n * k), indices.ravel(), k * np.arange(n + 1))
 
+    def _link_across(self, points: Array, places: Array, spherical: bool) -> Csr:
+        n, k = len(points), min(int(self.k), len(places))
+        self._check_links(n * k, f"Lower k, which is {self.k:,}.")
+        indices = Finder(places).query(points, k)[1]
+        arrays = (np.ones(n * k), indices.ravel(), k * np.arange(n + 1))
+        return sparse.csr_array(arrays, shape=(n, len(places)))
+
     def _reach(self, tree: Any, points: Array, spherical: bool) -> Array | None:
         return tree.query(points, [self.k + 1])[0][:, 0] if self.k < tree.n else None
 
@@ -125,12 +141,21 @@ class _WithinDistance(Recipe):
         first, second = tree.query_pairs(limit, output_type="ndarray").astype(np.int32).T
         distances = np.sqrt(sum((axis[first] - axis[second]) ** 2 for axis in points.T))
         weights = self._weigh(arc(distances) if spherical else distances)
-        ends = np.concatenate([first, second]), np.concatenate([second, first])
-        return from_links(*ends, np.tile(weights, 2), n)
+        return from_pairs(first, second, weights, n)
 
-    def _learn(self, facts: Facts) -> Facts:
+    def _link_across(self, points: Array, places: Array, spherical: bool) -> Csr:
+        tree, other = tree_of(points), tree_of(places)
+        limit = float(padded(self._straight_limit(spherical), places))
+        if tree.n * other.n > self.max_links:
+            count = count_within(other, tree, limit, self.max_links)
+            self._check_links(count, self._describe_units(places, spherical))
+        pairs = tree.sparse_distance_matrix(other, limit, output_type="ndarray")
+        weights = self._weigh(arc(pairs["v"]) if spherical else pairs["v"])
+        return sparse.csr_array((weights, (pairs["i"], pairs["j"])), shape=(tree.n, other.n))
+
+    def _learn(self, facts: Facts, spherical: bool) -> Facts:
         points = facts["points"]
-        n, spherical = len(points), facts["coords"].shape != points.shape
+        n = len(points)
         extent = np.linalg.norm(np.ptp(points, axis=0))
         if n >= 50 and n * (n - 1) <= self.max_links and self._straight_limit(spherical) > extent:
             warnings.warn(

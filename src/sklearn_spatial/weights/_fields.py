@@ -153,11 +153,21 @@ class Field:
         shapes = np.array(shapes, dtype=object)
         shapes[pd.isna(shapes)] = None
         shapes[shapely.is_empty(shapes)] = None
-        if self.kind == SHAPES:
-            return shapely.to_wkb(shapes)[:, None]
-        extended = shapely.get_type_id(shapes) > 0
-        shapes[extended] = shapely.centroid(shapes[extended])
-        return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)]) + 0.0
+        if self.kind == POINTS:
+            return centroids(shapes)
+        if (shapely.get_dimensions(shapes) == 0).any():
+            raise ValueError(f"{self.name} must be polygons. For points, use DelaunayWeights.")
+        return shapely.to_wkb(shapes)[:, None]
+
+
+def centroids(shapes: Array, stored: bool = False) -> Array:
+    """Return the coordinates of geometries, or of their stored form; NaN where missing."""
+    import shapely
+
+    shapes = shapely.from_wkb(shapes) if stored else shapes.copy()
+    extended = shapely.get_type_id(shapes) > 0
+    shapes[extended] = shapely.centroid(shapes[extended])
+    return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)]) + 0.0
 
 
 def check_degrees(degrees: Array, name: str) -> None:

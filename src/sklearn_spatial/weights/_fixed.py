@@ -37,7 +37,7 @@ def read_graph(graph: Any, name: str) -> tuple[pd.Index | None, Csr]:
 
 def _convert(graph: Any, name: str) -> tuple[pd.Index | None, Csr]:
     # Whoever holds a libpysal object has imported libpysal already.
-    if isinstance(graph, getattr(sys.modules.get("libpysal.graph"), "Graph", ())):
+    if issubclass(type(graph), getattr(sys.modules.get("libpysal.graph"), "Graph", ())):
         return _from_adjacency(graph.adjacency)
     if hasattr(graph, "id_order") and hasattr(graph, "sparse"):
         ids = None if graph.id_order is None else pd.Index(graph.id_order)

@@ -30,6 +30,18 @@ def from_links(focal: Array, neighbour: Array, weight: Array | None, n: int) -> 
     return csr(graph.data, graph.indices, graph.indptr)
 
 
+def from_pairs(first: Array, second: Array, weight: Array | None, n: int) -> Csr:
+    """Return the graph that links each pair in both directions."""
+    weight = None if weight is None else np.tile(weight, 2)
+    return from_links(np.append(first, second), np.append(second, first), weight, n)
+
+
+def groups_of(codes: Array) -> list[Array]:
+    """Return the positions that hold each code, all in increasing order."""
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+
+
 def focal_units(graph: Csr) -> Array:
     """Return the row of each stored link."""
     return np.repeat(np.arange(graph.shape[0], dtype=np.int32), np.diff(graph.indptr))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sklearn_spatial._stored import record
 from sklearn_spatial._types import Array
+from sklearn_spatial.weights._graph import groups_of
 from sklearn_spatial.weights._order import label_ranks
 from sklearn_spatial.weights._rows import KEEP_INDEX, Rows, count_rows, examples
 
@@ -44,7 +45,7 @@ class Claim:
         """Return the rows of each period."""
         if self.slices is None:
             return [np.arange(self.rows.n)]
-        return [np.flatnonzero(self.slices == code) for code in np.unique(self.slices)]
+        return groups_of(self.slices)
 
 
 @record("roster")

@@ -134,7 +134,7 @@ class Joiner:
         return self._cached("spread", lambda: spreads(self.layout.features))
 
     def _unchanged(self, features: Array, units: Array) -> Array:
-        return equal_to_rounding(features, self.layout.features[units], self._spread).all(axis=1)
+        return np.all(equal_to_rounding(features, self.layout.features[units], self._spread), 1)
 
     def _identify(self, batch: _Batch) -> tuple[Array, Array]:
         """Return each row's training unit or -1, and the units whose labels must not count."""

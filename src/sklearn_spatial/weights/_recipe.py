@@ -22,10 +22,16 @@ class _Brief:
     """Stands for a table in a repr."""
 
     def __init__(self, table: Any) -> None:
-        self._text = f"<{type(table).__name__} of {len(table):,} units>"
+        rows = table.shape[0] if hasattr(table, "shape") else len(table)
+        self._text = f"<{type(table).__name__} of {rows:,} rows>"
 
     def __repr__(self) -> str:
         return self._text
+
+
+def brief(value: Any) -> Any:
+    """Return a parameter, or for a table something with a short repr."""
+    return _Brief(value) if hasattr(value, "__len__") and names_in(value) is None else value
 
 
 class Recipe(Stored, BaseEstimator):
@@ -43,6 +49,8 @@ class Recipe(Stored, BaseEstimator):
 
     # Fields whose columns in X are features as well.
     _also_features: tuple[str, ...] = ()
+    # Other tables, which ``_learn`` reads and a fitted model need not keep.
+    _learned_from: tuple[str, ...] = ()
 
     def build(self, X: Any = None) -> Any:
         """Return the graph among the rows of ``X``, before standardising.
@@ -83,12 +91,8 @@ class Recipe(Stored, BaseEstimator):
         return clone_sharing_weights(self)
 
     def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        tables = {
-            name: _Brief(value)
-            for name, value in self.get_params(deep=False).items()
-            if hasattr(value, "__len__") and (names_in(value) is None or len(value) > 100)
-        }
-        return BaseEstimator.__repr__(self._with(tables), N_CHAR_MAX)
+        shown = {name: brief(value) for name, value in self.get_params(deep=False).items()}
+        return BaseEstimator.__repr__(self._with(shown), N_CHAR_MAX)
 
     def _with(self, changes: dict[str, Any]) -> Any:
         return type(self)(**{**self.get_params(deep=False), **changes})
@@ -102,12 +106,19 @@ class Recipe(Stored, BaseEstimator):
         self._check_choice("metric", ("euclidean", "haversine"))
         self._check_number("max_links", Real, 0)
 
-    def _learn(self, facts: Facts) -> Facts:
+    def _learn(self, facts: Facts, spherical: bool) -> Facts:
         """Return what ``_link`` must know of the training units, whichever it is given."""
         return {}
 
     def _link(self, facts: Facts, spherical: bool) -> Csr | None:
         raise NotImplementedError
+
+    def _link_across(self, points: Array, places: Array, spherical: bool) -> Csr:
+        """Return the links from each of ``points`` to a second set of places."""
+        raise ValueError(
+            f"{type(self).__name__} cannot link to a second set of places. Use KNNWeights, "
+            "RadiusWeights or KernelWeights."
+        )
 
     def _reach(self, tree: Any, points: Array, spherical: bool) -> Array | None:
         """Bound how far from each of ``points`` its neighbours lie, among those of ``tree``.

@@ -12,8 +12,9 @@ from scipy import sparse
 from sklearn_spatial._stored import record
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._fields import (
-    POINTS,
+    SHAPES,
     Field,
+    centroids,
     check_degrees,
     codes_of,
     names_in,
@@ -21,7 +22,13 @@ from sklearn_spatial.weights._fields import (
     warn_if_scaled,
 )
 from sklearn_spatial.weights._fixed import read_graph
-from sklearn_spatial.weights._graph import csr, positions_in, subgraph, without_links_inside
+from sklearn_spatial.weights._graph import (
+    csr,
+    groups_of,
+    positions_in,
+    subgraph,
+    without_links_inside,
+)
 from sklearn_spatial.weights._ids import Claim, Roster
 from sklearn_spatial.weights._locations import Locations
 from sklearn_spatial.weights._neighbours import on_sphere
@@ -69,7 +76,9 @@ class Source:
         }
         source = cls(
             roster=next((item.roster for item in fields.values() if item.roster), None),
-            recipe=None if linkless else weights._with(dict.fromkeys(fields)),
+            recipe=None
+            if linkless
+            else weights._with(dict.fromkeys([*fields, *weights._learned_from])),
             fields=fields,
             spherical="coords" in fields
             and (weights.metric == "haversine" or fields["coords"].geographic),
@@ -77,7 +86,7 @@ class Source:
         facts = source.read(claim)
         if "coords" in fields:
             warn_if_scaled(fields["coords"], facts["coords"])
-        source.learned = weights._learn(source._with_points(facts))
+        source.learned = weights._learn(source._with_points(facts), source.spherical)
         return source, facts
 
     @property
@@ -86,7 +95,7 @@ class Source:
 
     @property
     def has_points(self) -> bool:
-        return "coords" in self.fields and self.fields["coords"].kind == POINTS
+        return "coords" in self.fields
 
     @cached_property
     def reversed_graph(self) -> Csr:
@@ -108,9 +117,11 @@ class Source:
         facts = {}
         for key, item in self.fields.items():
             facts[key], nodes = item.read(claim)
+            if item.kind == SHAPES:
+                facts["shapes"], facts[key] = facts[key], centroids(facts[key][:, 0], stored=True)
             if nodes is not None:
                 facts.setdefault("node", nodes)
-        if self.spherical and self.has_points:
+        if self.spherical:
             check_degrees(facts["coords"], self.fields["coords"].name)
         return facts
 
@@ -135,8 +146,8 @@ class Source:
             order = np.argsort(self.roster.ranks[facts["node"]])
         pieces = [order]
         if slices is not None:
-            order = order[np.argsort(slices[order], kind="stable")]
-            pieces = np.split(order, np.flatnonzero(np.diff(slices[order])) + 1)
+            pieces = [order[group] for group in groups_of(slices[order])]
+            order = np.concatenate(pieces)
         blocks = [self._link_slice(take(facts, units)) for units in pieces]
         graph = blocks[0]
         if len(blocks) > 1:

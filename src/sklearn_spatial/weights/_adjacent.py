@@ -1,0 +1,197 @@
+"""Recipes that link units whose territories touch."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import ConvexHull, Delaunay, QhullError
+
+from sklearn_spatial._stored import public
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._fields import SHAPES
+from sklearn_spatial.weights._graph import csr, from_pairs
+from sklearn_spatial.weights._neighbours import EARTH_RADIUS, addresses, arc
+from sklearn_spatial.weights._recipe import MAX_LINKS, Facts, Recipe
+
+
+def _flatten(points: Array) -> Array | None:
+    """Project places on the sphere so that circles stay circles; None if they surround it."""
+    centre = points.mean(axis=0)
+    if (points @ centre).min() <= 0:
+        return None
+    axes = np.linalg.svd(centre[None] / np.linalg.norm(centre))[2]
+    height = points @ centre / np.linalg.norm(centre)
+    return points @ axes[1:].T / (1 + height / EARTH_RADIUS)[:, None]
+
+
+def _triangulate(points: Array, spherical: bool) -> tuple[Array, Array, Array]:
+    """Return the edges among distinct points, and the vertex that stands for each point."""
+    vertex = np.arange(len(points))
+    plane = _flatten(points) if spherical else points
+    centred = points if plane is None else plane - plane.mean(axis=0)
+    spreads, axes = np.linalg.svd(centred, full_matrices=False)[1:]
+    rank = int((spreads > 1e-9 * spreads[0]).sum())
+    if rank < 2:  # On a line, the neighbours are the points before and after.
+        order = np.argsort(centred @ axes[0], kind="stable")
+        return order[:-1], order[1:], vertex
+    if rank < centred.shape[1]:
+        centred = centred @ axes[:rank].T
+    try:
+        mesh = ConvexHull(centred) if plane is None else Delaunay(centred)
+    except QhullError:  # Too few points, or too nearly flat; Qhull's nudges are seeded.
+        if len(points) <= rank + 1:
+            return *np.triu_indices(len(points), 1), vertex
+        mesh = Delaunay(centred, qhull_options="QJ")
+    # Qhull leaves out a point that it cannot tell from a vertex.
+    vertex[mesh.coplanar[:, 0]] = mesh.coplanar[:, 2]
+    first, second = np.triu_indices(mesh.simplices.shape[1], 1)
+    return mesh.simplices[:, first].ravel(), mesh.simplices[:, second].ravel(), vertex
+
+
+@public("sklearn_spatial.weights")
+class DelaunayWeights(Recipe):
+    """Link points whose Voronoi cells touch, with equal weights.
+
+    There is nothing to tune, no unit is left without neighbours, and a unit has about six.
+    Units at one address are neighbours of each other, and of all units at the next addresses.
+
+    Parameters
+    ----------
+    coords : names or table, optional
+        The locations, as in :class:`KNNWeights`.
+    metric : {"euclidean", "haversine"}, default="euclidean"
+        ``"haversine"`` takes longitude and latitude in degrees, and triangulates the sphere.
+    exclude_same : names or table, optional
+        A group for each unit. Links inside a group are dropped.
+    max_links : int, default=200_000_000
+        A larger graph is refused before it is built.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_spatial.weights import DelaunayWeights
+    >>> places = np.array([[0, 0], [4, 1], [4, -1], [8, 0]])
+    >>> DelaunayWeights(coords=places).build().cardinalities.tolist()
+    [2, 3, 3, 2]
+    """
+
+    def __init__(
+        self,
+        coords: Any = None,
+        *,
+        metric: str = "euclidean",
+        exclude_same: Any = None,
+        max_links: int = MAX_LINKS,
+    ) -> None:
+        self.coords = coords
+        self.metric = metric
+        self.exclude_same = exclude_same
+        self.max_links = max_links
+
+    def _link(self, facts: Facts, spherical: bool) -> Csr:
+        points = facts["points"]
+        residents, starts = addresses(points)
+        first, second, vertex = _triangulate(points[residents[starts[:-1]]], spherical)
+        n, size = len(points), len(vertex)
+        touching = from_pairs(first, second, None, size) + sparse.eye_array(size, format="csr")
+        touching.data[:] = 1
+        home = np.repeat(vertex, np.diff(starts))
+        crowd = np.bincount(home, minlength=size)
+        self._check_links(
+            int(crowd @ (touching @ crowd)) - n,
+            f"Up to {crowd.max():,} units share an address: use KNNWeights.",
+        )
+        lives_at = sparse.csr_array((np.ones(n), (residents, home)), shape=(n, size))
+        graph = (lives_at @ touching @ lives_at.T).tocsr()
+        return csr(graph.data, graph.indices, graph.indptr)
+
+
+def touching_pairs(shapes: Array, rook: bool) -> tuple[Array, Array]:
+    """Return each pair of polygons that share a point, or with ``rook`` more than points."""
+    import shapely
+
+    first, second = shapely.STRtree(shapes).query(shapes, predicate="intersects")
+    first, second = first[first < second], second[first < second]
+    if rook:
+        relations = shapely.relate(shapes[first], shapes[second])
+        # The first letter is about the interiors, and the fifth about the boundaries.
+        shared = np.array([text[0] != "F" or text[4] == "1" for text in relations], dtype=bool)
+        first, second = first[shared], second[shared]
+    return first, second
+
+
+@public("sklearn_spatial.weights")
+class ContiguityWeights(Recipe):
+    """Link polygons that touch or overlap.
+
+    Parameters
+    ----------
+    coords : name or GeoSeries, optional
+        The polygons: a geometry column of ``X``, or those of all units. By default, the
+        geometry column of ``X``.
+    rook : bool, default=False
+        Whether neighbours must share a stretch of border. By default a corner is enough,
+        which is queen contiguity.
+    inverse_distance : bool, default=False
+        Whether to weigh a link by one over the distance between the centroids. Where
+        those coincide, the distance is the radius of a disc as large as the smaller polygon.
+    metric : {"euclidean", "haversine"}, default="euclidean"
+        How that distance is measured. In a geographic CRS it is always on the sphere.
+    exclude_same : names or table, optional
+        A group for each unit. Links inside a group are dropped.
+    max_links : int, default=200_000_000
+        A larger graph is refused.
+
+    Examples
+    --------
+    >>> from geopandas import GeoSeries
+    >>> from shapely import box
+    >>> from sklearn_spatial.weights import ContiguityWeights
+    >>> squares = GeoSeries([box(0, 0, 1, 1), box(1, 0, 2, 1), box(1, 1, 2, 2)])
+    >>> ContiguityWeights(squares, rook=True).build().cardinalities.tolist()
+    [1, 2, 1]
+    """
+
+    def __init__(
+        self,
+        coords: Any = None,
+        *,
+        rook: bool = False,
+        inverse_distance: bool = False,
+        metric: str = "euclidean",
+        exclude_same: Any = None,
+        max_links: int = MAX_LINKS,
+    ) -> None:
+        self.coords = coords
+        self.rook = rook
+        self.inverse_distance = inverse_distance
+        self.metric = metric
+        self.exclude_same = exclude_same
+        self.max_links = max_links
+
+    def _fields(self) -> dict[str, str]:
+        return {**super()._fields(), "coords": SHAPES}
+
+    def _check(self) -> None:
+        super()._check()
+        for name in ("rook", "inverse_distance"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} must be True or False; got {getattr(self, name)!r}.")
+
+    def _link(self, facts: Facts, spherical: bool) -> Csr:
+        import shapely
+
+        shapes = shapely.from_wkb(facts["shapes"][:, 0])
+        first, second = touching_pairs(shapes, self.rook)
+        self._check_links(2 * len(first), "Are many of the polygons the same?")
+        weights = None
+        if self.inverse_distance:
+            distances = np.linalg.norm(facts["points"][first] - facts["points"][second], axis=1)
+            areas = shapely.area(shapes)
+            if spherical:
+                distances = arc(distances)
+                areas *= np.radians(EARTH_RADIUS) ** 2 * np.cos(np.radians(facts["coords"][:, 1]))
+            radii = np.sqrt(np.minimum(areas[first], areas[second]) / np.pi)
+            distances = np.where(distances > 1e-6 * radii, distances, radii)
+            weights = 1 / np.where(distances > 0, distances, 1)
+        return from_pairs(first, second, weights, len(shapes))
