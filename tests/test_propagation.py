@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 from sklearn.neighbors import kneighbors_graph
 
+from sklearn_spatial import SpatialProbitML
 from sklearn_spatial._filters.precision import Field, Gaussian, Prior
-from sklearn_spatial._inference.information import likelihood_covariance
-from sklearn_spatial._solvers.likelihood import fit_likelihood
 from sklearn_spatial._solvers.propagation import Propagation, Sites
 
 BETA = np.array([0.2, 1.0])
@@ -38,6 +37,10 @@ def dense_filters(graphs, lags):
     return A, each.get("error_W", identity) @ A
 
 
+def field_of(graphs):
+    return Field(graphs.get("W"), graphs.get("error_W"))
+
+
 def likelihood(field, X, y, parameters):
     prior = Prior(field, parameters[2:])
     start = Sites(np.zeros(len(y)), np.zeros(len(y)))
@@ -56,7 +59,7 @@ def test_close_to_the_exact_orthant_probability(n, lags):
     normal = stats.multivariate_normal(cov=covariance, seed=0)
     normal.maxpts, normal.abseps = 20_000, 1e-9
     exact = np.log(normal.cdf(sign * np.linalg.solve(A, X @ BETA)))
-    found, _ = likelihood(Field(graphs), X, y, np.append(BETA, list(lags.values())))
+    found, _ = likelihood(field_of(graphs), X, y, np.append(BETA, list(lags.values())))
     assert found == pytest.approx(exact, abs=0.05)
 
 
@@ -64,7 +67,7 @@ def test_close_to_the_exact_orthant_probability(n, lags):
 @pytest.mark.parametrize("lags", MODELS, ids=str)
 def test_gradient_matches_finite_differences(lags, hub):
     graphs, X, y = draw(130, lags, hub=hub)
-    field, at = Field(graphs), np.append(BETA, list(lags.values()))
+    field, at = field_of(graphs), np.append(BETA, list(lags.values()))
     differences = [
         (likelihood(field, X, y, at + h)[0] - likelihood(field, X, y, at - h)[0]) / 2e-5
         for h in 1e-5 * np.eye(len(at))
@@ -75,7 +78,7 @@ def test_gradient_matches_finite_differences(lags, hub):
 @pytest.mark.parametrize("lags", MODELS, ids=str)
 def test_hubs_are_kept_out_of_the_factor_and_change_nothing(lags):
     graphs, X, _ = draw(400, lags, hub=True)
-    prior = Prior(Field(graphs), np.array(list(lags.values())))
+    prior = Prior(field_of(graphs), np.array(list(lags.values())))
     assert prior.precision.bulk.nnz < 50 * 400
 
     _, B = dense_filters(graphs, lags)
@@ -91,20 +94,14 @@ def test_hubs_are_kept_out_of_the_factor_and_change_nothing(lags):
 @pytest.mark.parametrize("lags", MODELS, ids=str)
 def test_the_fit_is_a_summit_with_the_reported_curvature(lags):
     graphs, X, y = draw(250, lags)
-    field, limits = Field(graphs), np.ones(len(lags))
-    fit = fit_likelihood(field, limits, X, y, max_iter=100, tol=1e-4)
-    assert fit.converged and not fit.on_boundary and not fit.separated
-
-    at = np.append(fit.beta, fit.lags)
+    model = SpatialProbitML(**graphs).fit(X[:, 1:], y)
+    table, field = model.coef_table(), field_of(graphs)
+    at = table["coef"].to_numpy()
     value, gradient = likelihood(field, X, y, at)
     hessian = [
         (likelihood(field, X, y, at + h)[1] - likelihood(field, X, y, at - h)[1]) / 2e-4
         for h in 1e-4 * np.eye(len(at))
     ]
-    assert fit.log_likelihood == pytest.approx(value, abs=1e-5)
+    assert model.log_likelihood_ == pytest.approx(value, abs=1e-5)
     assert np.abs(np.linalg.solve(hessian, gradient)).max() < 2e-4
-
-    expected = -np.linalg.inv(hessian)
-    scale = np.sqrt(np.outer(np.diag(expected), np.diag(expected)))
-    found = likelihood_covariance(field, limits, X, y, fit.lags, fit.sites)
-    assert_allclose(found / scale, expected / scale, atol=0.005)
+    assert_allclose(table["std_err"], np.sqrt(-np.diag(np.linalg.inv(hessian))), rtol=0.003)

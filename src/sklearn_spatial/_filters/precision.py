@@ -4,7 +4,7 @@ With ``A = I - ρW`` and ``B = (I - λE) A``, the latent outcomes satisfy
 ``B y* = (I - λE) Xβ + ε``, so their precision is ``Q = B'B``.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import matmul
@@ -14,29 +14,33 @@ from scipy import sparse
 
 from sklearn_spatial._filters.cholesky.numeric import Factor
 from sklearn_spatial._filters.cholesky.symbolic import analyse
+from sklearn_spatial._filters.filter import SpatialFilter
 from sklearn_spatial._filters.hubs import SparsePlusLowRank
 from sklearn_spatial._types import Array, Csr
 
 
 class Field:
-    """The graphs ``W`` and ``error_W`` (one or both), analysed once for all values of their lags.
+    """The graph of the lag, of the errors or both, analysed once for all values of their lags."""
 
-    Lags are given in the order of ``names``.
-    """
-
-    def __init__(self, graphs: Mapping[str, Csr]) -> None:
-        self.names = [name for name in ("W", "error_W") if name in graphs]
-        self._given = graphs
-        self.graphs = [SparsePlusLowRank.from_graph(graphs[name]) for name in self.names]
+    def __init__(self, lagged: Csr | None, errors: Csr | None) -> None:
+        self.has_lag, self.has_errors = lagged is not None, errors is not None
+        self._given = [graph for graph in (lagged, errors) if graph is not None]
+        self.graphs = [SparsePlusLowRank.from_graph(graph) for graph in self._given]
         # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
         links = [_ones_like(graph.bulk) for graph in reversed(self.graphs)]
         reach = reduce(matmul, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
         self.structure = analyse(sparse.csr_array(reach.T.tocsr() @ reach))
 
+    @classmethod
+    def of(cls, family: SpatialFilter) -> "Field":
+        """Return the field of a filter with at most one lag of the outcome."""
+        lagged = family.lagged[0].matrix if family.lagged else None
+        return cls(lagged, None if family.errors is None else family.errors.matrix)
+
     @cached_property
     def parts(self) -> list["Field"]:
         """One field for each graph: ``det B`` is cheaper and better conditioned by factors."""
-        return [Field({name: self._given[name]}) for name in self.names]
+        return [Field(graph, None) for graph in self._given]
 
 
 def _ones_like(graph: Csr) -> Csr:
@@ -44,7 +48,7 @@ def _ones_like(graph: Csr) -> Csr:
 
 
 class Prior:
-    """A field at given lags."""
+    """A field at given lags, ρ before λ."""
 
     def __init__(self, field: Field, lags: Array) -> None:
         self.field, self.lags = field, lags
@@ -55,16 +59,16 @@ class Prior:
 
     def whiten(self, columns: Array) -> Array:
         """Return ``(I - λE) @ columns``."""
-        return self._filters[-1].apply(columns) if "error_W" in self.field.names else columns
+        return self._filters[-1].apply(columns) if self.field.has_errors else columns
 
     def residual_slopes(self, latent: Array, index: Array) -> Array:
         """Return minus the derivative of ``B latent - (I - λE) index``, a column for each lag."""
-        names, graphs = self.field.names, self.field.graphs
+        graphs = self.field.graphs
         slopes = []
-        if "W" in names:
+        if self.field.has_lag:
             slopes.append(self.whiten(graphs[0].apply(latent)))
             latent = self._filters[0].apply(latent)
-        if "error_W" in names:
+        if self.field.has_errors:
             slopes.append(graphs[-1].apply(latent - index))
         return np.column_stack(slopes)
 

@@ -1,10 +1,16 @@
-"""The covariance of likelihood estimates, from the observed information."""
+"""Inference for likelihood estimates, from the observed information."""
+
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from sklearn_spatial._filters.precision import Field, Prior
+from sklearn_spatial._inference.binary import BinaryInference
+from sklearn_spatial._inference.specification import ChiSquare, has_signal
 from sklearn_spatial._solvers.algebra import inverse
+from sklearn_spatial._solvers.index import Problem
+from sklearn_spatial._solvers.plain import PlainFit, fit_plain
 from sklearn_spatial._solvers.propagation import Propagation, Sites, Sweep
 from sklearn_spatial._types import Array
 
@@ -14,18 +20,72 @@ _MAX_SWEEPS = 200
 # Along a direction with less information than this the classes are separated, and differences
 # would hold only rounding error.
 _FLAT = 1e-3
+_NO_INFORMATION = 1e-8
 
 
-def likelihood_covariance(
-    field: Field, limits: Array, X: Array, y: Array, lags: Array, sites: Sites
-) -> Array:
+def information_criteria(log_likelihood: float, n_parameters: int, n: int) -> tuple[float, float]:
+    """Return AIC and BIC."""
+    deviance = -2 * log_likelihood
+    return deviance + 2 * n_parameters, deviance + float(np.log(n)) * n_parameters
+
+
+class LikelihoodInference(BinaryInference):
+    """Inference for a maximum of the likelihood, whose sites and value are given."""
+
+    def __init__(self, problem: Problem, theta: Array, sites: Sites, log_likelihood: float) -> None:
+        super().__init__(problem, theta, self._invert_information)
+        self._sites, self._log_likelihood = sites, log_likelihood
+        self._lags = theta[problem.n_beta :]
+
+    def _invert_information(self) -> Array:
+        if len(self._lags) == 0:
+            return inverse(self._plain.curvature)
+        return _covariance(self.problem, self._lags, self._sites)
+
+    @cached_property
+    def _plain(self) -> PlainFit:
+        return fit_plain(self.problem.design.matrix, self.problem.y, self.problem.link)
+
+    def facts(self) -> dict[str, str]:
+        aic, bic = information_criteria(self._log_likelihood, len(self.theta), len(self.problem.y))
+        facts = {
+            "Covariance": "observed information",
+            **super().facts(),
+            "Log-likelihood": f"{self._log_likelihood:.2f}",
+            "AIC": f"{aic:.2f}",
+            "BIC": f"{bic:.2f}",
+        }
+        if len(self._lags):
+            gain = max(self._log_likelihood - self._plain.log_likelihood, 0.0)
+            facts["Likelihood ratio to plain probit"] = str(ChiSquare(2 * gain, len(self._lags)))
+        return facts
+
+    def cautions(self) -> list[str]:
+        problem, cautions = self.problem, []
+        gain = self._plain.log_likelihood - self._null_log_likelihood
+        if problem.filter.lagged and not has_signal(gain, problem.design.features.shape[1]):
+            cautions.append(
+                "The features carry no spatial signal, so the lag is not identified apart from "
+                "correlated errors: it measures only how alike neighbours' outcomes are. Do not "
+                "interpret it as influence, or trust the indirect effects."
+            )
+        errors = np.sqrt(np.diag(self.covariance)[problem.n_beta :])
+        if np.any(errors > 0.25 * problem.filter.limits):
+            cautions.append(
+                "A spatial parameter is poorly identified: its interval is about half as wide as "
+                "the stable region, or wider."
+            )
+        return cautions
+
+
+def _covariance(problem: Problem, lags: Array, sites: Sites) -> Array:
     """Invert minus the Hessian of the log-likelihood in ``(beta, lags)``.
 
     The sites move with the parameters, so the Hessian comes from differences of the analytic
-    gradient with the sites settled again. If the likelihood is not concave at the estimate, as can
-    happen on the boundary, the result is NaN.
+    gradient with the sites settled again.
     """
-    p = X.shape[1]
+    X, y, p, limits = problem.design.matrix, problem.y, problem.n_beta, problem.filter.limits
+    field = Field.of(problem.filter)
     at_estimate = Propagation(Prior(field, lags), X, y)
     centre = at_estimate.run(sites, tol=1e-9, max_sweeps=_MAX_SWEEPS)
     origin = _gradient(centre, at_estimate.prior)
@@ -52,12 +112,10 @@ def likelihood_covariance(
         fall = origin - _gradient(settled, nudged.prior)
         information[measured, k] = fall @ directions[:, measured] / _NUDGE
 
-    try:
-        root = np.linalg.cholesky(0.5 * (information + information.T))
-    except np.linalg.LinAlgError:
-        return np.full_like(information, np.nan)
-    half = linalg.solve_triangular(root, directions.T, lower=True)
-    return half.T @ half
+    # 3. Where the likelihood is not concave, as on the boundary, it tells nothing.
+    values, vectors = np.linalg.eigh(0.5 * (information + information.T))
+    root = directions @ vectors / np.sqrt(np.maximum(values, _NO_INFORMATION))
+    return root @ root.T
 
 
 def _gradient(sweep: Sweep, prior: Prior) -> Array:

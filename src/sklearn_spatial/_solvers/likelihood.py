@@ -14,8 +14,10 @@ from scipy import linalg
 from sklearn_spatial._filters.filter import EDGE
 from sklearn_spatial._filters.precision import Field, Prior
 from sklearn_spatial._solvers.algebra import inverse
-from sklearn_spatial._solvers.links import LINKS
-from sklearn_spatial._solvers.plain import fit_plain
+from sklearn_spatial._solvers.descent import Report, silent
+from sklearn_spatial._solvers.gmm import not_converged, on_boundary
+from sklearn_spatial._solvers.index import Estimate, Problem
+from sklearn_spatial._solvers.plain import SEPARATION, fit_plain
 from sklearn_spatial._solvers.propagation import Propagation, Sites, Sweep, matching_sites
 from sklearn_spatial._types import Array
 
@@ -31,16 +33,11 @@ _CERTAIN = -0.01
 
 @dataclass(frozen=True)
 class LikelihoodFit:
-    """``separated``: some coefficient has no finite best value, and was stopped on its way."""
+    """The estimate's ``index`` is each unit's given the other units' labels."""
 
-    beta: Array
-    lags: Array
+    estimate: Estimate
     sites: Sites
     log_likelihood: float
-    n_iter: int
-    converged: bool
-    on_boundary: bool
-    separated: bool
 
 
 @dataclass(frozen=True)
@@ -55,35 +52,33 @@ class _Point:
 
 
 def fit_likelihood(
-    field: Field,
-    limits: Array,
-    X: Array,
-    y: Array,
-    *,
-    max_iter: int,
-    tol: float,
-    report: Callable[[Array, float], None] = lambda lags, log_likelihood: None,
+    problem: Problem, *, max_iter: int, tol: float, report: Report = silent
 ) -> LikelihoodFit:
-    """Maximise the likelihood of 0/1 outcomes, for standardised ``X`` of full rank."""
+    """Maximise the likelihood, until neither ``u`` nor any site would move by ``tol``."""
+    X, y, p, limits = problem.design.matrix, problem.y, problem.n_beta, problem.filter.limits
+
+    # 1. At zero lags the plain probit is the answer, sites included.
+    plain = fit_plain(X, y, problem.link)
+    sites = matching_sites(plain.index, np.ones(len(y)), y)
+    zeros = np.zeros(len(limits))
+    if len(limits) == 0 or plain.log_likelihood > _CERTAIN:
+        troubles = [SEPARATION] if plain.separated else []
+        estimate = Estimate(np.append(plain.beta, zeros), plain.index, plain.n_iter, troubles)
+        return LikelihoodFit(estimate, sites, plain.log_likelihood)
+    report("ordering the units")
+    field = Field.of(problem.filter)
 
     def evaluate(u: Array, sites: Sites, accuracy: float) -> _Point:
         share = np.tanh(u)
         prior = Prior(field, limits * share)
         sweep = Propagation(prior, X, y).run(sites, tol=accuracy, max_sweeps=_SWEEPS_PER_STEP)
         log_det, log_det_slope = prior.log_det
-        p, stretch, joint = X.shape[1], limits * (1 - share**2), sweep.curvature
+        stretch, joint = limits * (1 - share**2), sweep.curvature
         curvature = joint[p:, p:] - joint[p:, :p] @ inverse(joint[:p, :p]) @ joint[:p, p:]
         value = sweep.log_evidence + log_det
-        report(prior.lags, value)
+        report(f"log-likelihood {value:.4f} at {prior.lags.round(4).tolist()}")
         gradient = stretch * (sweep.gradient[p:] + log_det_slope)
         return _Point(u, sweep, value, gradient, curvature * np.outer(stretch, stretch))
-
-    # 1. At zero lags the plain probit is the answer, sites included.
-    plain = fit_plain(X, y, LINKS["probit"])
-    sites = matching_sites(plain.index, np.ones(len(y)), y)
-    zeros = np.zeros(len(limits))
-    if plain.log_likelihood > _CERTAIN:
-        return LikelihoodFit(plain.beta, zeros, sites, plain.log_likelihood, 1, True, False, True)
 
     # 2. Climb.
     best, n_iter, converged = _climb(evaluate, evaluate(zeros, sites, np.inf), max_iter, tol)
@@ -98,18 +93,14 @@ def fit_likelihood(
             if other.value > best.value + 1e-3:
                 best, converged = other, arrived
 
-    p = X.shape[1]
+    lags = limits * np.tanh(best.u)
+    troubles = on_boundary(lags, limits) + ([] if converged else [not_converged(max_iter)])
+    # The neighbours' features can separate classes that a unit's own do not, and the reverse.
     least_information = linalg.eigvalsh(best.sweep.curvature[:p, :p], X.T @ X).min(initial=1.0)
-    return LikelihoodFit(
-        best.sweep.beta,
-        limits * np.tanh(best.u),
-        best.sweep.sites,
-        best.value,
-        n_iter,
-        converged,
-        on_boundary=bool(np.any(np.abs(best.u) >= _BOUND)),
-        separated=best.value > _CERTAIN or (plain.separated and least_information < 1e-3),
-    )
+    if best.value > _CERTAIN or (plain.separated and least_information < 1e-3):
+        troubles.append(SEPARATION)
+    estimate = Estimate(np.append(best.sweep.beta, lags), best.sweep.cavity_index, n_iter, troubles)
+    return LikelihoodFit(estimate, best.sweep.sites, best.value)
 
 
 def _climb(
