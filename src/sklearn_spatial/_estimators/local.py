@@ -1,0 +1,169 @@
+"""What the two models with a lag that varies over the map share."""
+
+from numbers import Real
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_spatial._estimators.one_lag import OneLagModel
+from sklearn_spatial._estimators.parameters import FLAG, RULES, one_of
+from sklearn_spatial._inference.local_lag import LocalErrors, Noise, constant_lag_test, local_errors
+from sklearn_spatial._solvers.bandwidth import Smoothing
+from sklearn_spatial._solvers.descent import Report
+from sklearn_spatial._solvers.mixed import Surface
+from sklearn_spatial._solvers.windows import Windows
+from sklearn_spatial._types import Array
+from sklearn_spatial.weights._layout import Layout, Units
+from sklearn_spatial.weights._locations import Locations
+from sklearn_spatial.weights._recipe import Recipe
+
+PASSAGES = {
+    "local": """\
+coords : table of locations, or names in ``X``, optional
+    Where the units are, in the forms that a recipe's ``coords`` takes. By default the
+    recipe's own, or the geometry column of ``X``.
+bandwidth : float or "cv", default="cv"
+    The h of the window ``exp(-(distance / h)²)``, in the unit of the coordinates (metres
+    on the sphere), or ``"cv"`` to choose it by cross-validation.
+adaptive : bool, default=False
+    Whether ``bandwidth`` counts neighbours: h is then the distance to the last of them.
+local_intercept : bool, default=True
+    Whether the intercept varies too. Without it, every regional difference in the
+    target's level is put down to the lag.
+metric : {"euclidean", "haversine"}, optional
+    How ``coords`` is measured; ``"haversine"`` takes longitude and latitude in degrees.
+    By default the recipe's metric, or else Euclidean.""",
+    "local_attributes": """\
+rho_ : ndarray of shape (n_samples,)
+    The lag at each row of ``X``; zeros without ``W``.
+rho_se_ : ndarray of shape (n_samples,)
+    Its standard error, which leaves out the bias of smoothing.
+bandwidth_ : float
+    The bandwidth used: a count if ``adaptive``, and infinite without ``W``.""",
+}
+
+# Errors are computed when first asked for, and are no part of a stored model.
+_ERRORS: WeakKeyDictionary[Surface, LocalErrors] = WeakKeyDictionary()
+
+
+def _is_bandwidth(value: Any) -> bool:
+    if isinstance(value, str):
+        return value == "cv"
+    return isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
+
+
+class LocalLagModel(OneLagModel):
+    """``_surface`` is None without links. ``_to_params`` takes its γ to ``_params``."""
+
+    _rules = RULES | {
+        "bandwidth": (_is_bandwidth, 'a positive number or "cv"'),
+        "adaptive": FLAG,
+        "local_intercept": FLAG,
+        "metric": one_of(None, "euclidean", "haversine"),
+        "link": one_of("logit", "probit"),
+    }
+
+    W: Any
+    coords: Any
+    metric: str | None
+    _surface: Surface | None
+    _to_params: Array
+    _plain_covariance: Array
+
+    def _noise(self) -> Noise | None:
+        """Return how the noise is correlated; None if it is independent."""
+        return None
+
+    def _start_local_fit(self, X: Any, y: Any, W: Any) -> Layout:
+        weights = self.W if W is None else W
+        places = None
+        if self.coords is not None or not (weights is None or isinstance(weights, Recipe)):
+            metric = self.metric or getattr(weights, "metric", "euclidean")
+            places = Locations(self.coords, metric)
+        # Only a keyword that is not None overrides the constructor's parameter.
+        layout = self._start_fit(X, y, W=W, **({} if places is None else {"coords": places}))
+        self._surface, self.bandwidth_, self.rho_ = None, np.inf, np.zeros(len(layout.order))
+        return layout
+
+    @staticmethod
+    def _points(units: Units) -> Array:
+        points = units.coordinates("coords" if "coords" in units.sources else "W")
+        if points is None:
+            raise ValueError(
+                "A local lag needs each unit's location, and the recipe in W has none. Pass "
+                "coords: a table of locations, or the names of the columns that hold them."
+            )
+        return points
+
+    def _smoothing(self, layout: Layout, report: Report) -> Smoothing:
+        given, adaptive = self._settings["bandwidth"], self._settings["adaptive"]
+        if adaptive and given != "cv" and not (given >= 1 and float(given).is_integer()):
+            raise ValueError(
+                f"With adaptive=True the bandwidth counts neighbours, so it must be a whole "
+                f"number. Got {given!r} instead."
+            )
+        local = 1 + self._settings["local_intercept"]
+        windows = Windows(self._points(layout))
+        return Smoothing(windows, None if given == "cv" else float(given), adaptive, local, report)
+
+    def _keep(self, layout: Layout, surface: Surface, bandwidth: float, lags: Array) -> None:
+        self._surface, self.bandwidth_ = surface, bandwidth
+        self.rho_[layout.order] = lags
+
+    def _deviations(self, units: Units, origin: Array) -> Array:
+        """Return δ for units whose position among the training units is ``origin``."""
+        assert self._surface is not None
+        points, deviations = self._points(units), self._surface.deviations[origin]
+        new = (origin < 0) | (points != self._surface.points[origin]).any(axis=1)
+        if new.any():
+            deviations[new] = self._surface.at(points[new])
+        return deviations
+
+    def _errors(self, surface: Surface) -> LocalErrors:
+        if surface not in _ERRORS:
+            _ERRORS[surface] = local_errors(surface, self._noise())
+        return _ERRORS[surface]
+
+    @property
+    def rho_se_(self) -> Array:
+        """The standard error of each row's lag, computed when first asked for."""
+        check_is_fitted(self)
+        errors = np.zeros(len(self.rho_))
+        if self._surface is not None:
+            scale = self._to_params[-1, -1]
+            errors[self._layout.order] = scale * self._errors(self._surface).lag_errors
+            if not self._identified:
+                errors = np.maximum(errors, np.sqrt(self._inferred()[1][-1, -1]))
+        return errors
+
+    def _covariance(self) -> Array:
+        if self._surface is None:
+            return self._plain_covariance
+        return self._to_params @ self._errors(self._surface).covariance @ self._to_params.T
+
+    def _local_facts(self) -> dict[str, str]:
+        if self._surface is None:
+            return {}
+        settings = self._settings
+        size = (
+            f"{self.bandwidth_:,} neighbours" if settings["adaptive"] else f"{self.bandwidth_:.4g}"
+        )
+        quantiles = np.quantile(self.rho_, [0, 0.25, 0.5, 0.75, 1])
+        return {
+            "Bandwidth": size + ", by cross-validation" * (settings["bandwidth"] == "cv"),
+            "Varies over the map": "lag and intercept" if settings["local_intercept"] else "lag",
+            "Local degrees of freedom": f"{self._errors(self._surface).degrees:.1f}",
+            "Local lag (min, quartiles, max)": ", ".join(f"{q:.3f}" for q in quantiles),
+            "Test of a constant lag": str(constant_lag_test(self._surface, self._noise())),
+        }
+
+    def _cautions(self) -> list[str]:
+        cautions = super()._cautions()
+        if self._surface is not None and self._surface.is_starved():
+            cautions.append(
+                "Most windows hold no unit but their own. Is the bandwidth in the unit of the "
+                'coordinates? Widen it, or use bandwidth="cv".'
+            )
+        return cautions

@@ -1,0 +1,156 @@
+"""The linear model whose lag varies over the map."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from sklearn_spatial._estimators import lag_regressor, local
+from sklearn_spatial._estimators.docstrings import documented
+from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._filters.varying import LOCAL_EDGE
+from sklearn_spatial._solvers.design import Design
+from sklearn_spatial._solvers.local_linear import fit_local_linear
+from sklearn_spatial._stored import public
+from sklearn_spatial._types import Array
+from sklearn_spatial.weights._layout import Units
+
+
+@public("sklearn_spatial")
+@documented(**lag_regressor.PASSAGES, **local.PASSAGES)
+class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
+    """Linear regression with a spatial lag that varies over the map.
+
+    The model is Geniaux's "Spatial² Lag Model", ``y = ρ(place) Wy + α(place) + Xβ + ε``.
+    The lag is instrumented inside a window around each place, and drawn towards its mean
+    where the window says little. ``summary()`` tests whether it varies at all.
+
+    Parameters
+    ----------
+    {W}
+    {local}
+    {standardize}
+    {instrument_order}
+    {conditional}
+    {verbose}
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients of the columns that are features.
+    intercept_ : float
+        The constant, or its mean over the training units.
+    {local_attributes}
+
+    Notes
+    -----
+    ``rho_`` may pass one. Predictions and effects cut it to a stable value, and make up the
+    level that this loses.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_spatial import LocalLagRegressor
+    >>> from sklearn_spatial.datasets import make_local_lag_regression
+    >>> sample = make_local_lag_regression(1000, pattern="gradient", random_state=0)
+    >>> model = LocalLagRegressor(sample.W, sample.coords, local_intercept=False)
+    >>> model = model.fit(sample.data, sample.target)
+    >>> bool(np.corrcoef(model.rho_, sample.rho)[0, 1] > 0.8)
+    True
+    """
+
+    def __init__(
+        self,
+        W: Any = None,
+        coords: Any = None,
+        bandwidth: float | str = "cv",
+        adaptive: bool = False,
+        local_intercept: bool = True,
+        *,
+        metric: str | None = None,
+        standardize: bool = True,
+        instrument_order: int = 2,
+        conditional: bool = True,
+        verbose: int = 0,
+    ) -> None:
+        self.W = W
+        self.coords = coords
+        self.bandwidth = bandwidth
+        self.adaptive = adaptive
+        self.local_intercept = local_intercept
+        self.metric = metric
+        self.standardize = standardize
+        self.instrument_order = instrument_order
+        self.conditional = conditional
+        self.verbose = verbose
+
+    @documented()
+    def fit(self, X: Any, y: Any, W: Any = None) -> Self:
+        """Fit the model on the graph among the rows of ``X``.
+
+        Parameters
+        ----------
+        {X_y}
+        W : graph or recipe, optional
+            Weights to use instead of the constructor's.
+
+        Returns
+        -------
+        self
+        """
+        layout = self._start_local_fit(X, y, W)
+        design, graph = self._design(layout), self._graph(layout)
+        constant = self._fit_constant(y, layout, design)
+        self._plain_covariance = constant.covariance
+        self._params = np.append(constant.beta, constant.rho)
+        if graph is not None:
+            with self._progress() as report:
+                smoothing = self._smoothing(layout, report)
+                fit = fit_local_linear(design.matrix, constant, graph, smoothing)
+            self._params, self._to_params, self._lagged = fit.params, fit.to_params, constant.lagged
+            lags = self._estimates(fit.surface.deviations)[0]
+            self._keep(layout, fit.surface, fit.bandwidth, lags)
+        self._store(layout, design, self._params)
+        return self._finish_fit(layout)
+
+    def _estimates(self, deviations: Array) -> tuple[Array, Array]:
+        """Return the local lags, and the local intercepts' departures from their mean."""
+        levels, lags = self._to_params[[0, -1], -deviations.shape[1] :] @ deviations.T
+        return self._params[-1] + lags, levels
+
+    def _lags_and_levels(self, units: Units, graph: LagGraph, origin: Array) -> tuple[Array, Array]:
+        assert self._surface is not None
+        estimated, levels = self._estimates(self._deviations(units, origin))
+        edge = max(LOCAL_EDGE * self._to_params[-1, -1], abs(self._stable[-1]))
+        lags = np.clip(estimated + (self._stable[-1] - self._params[-1]), -edge, edge)
+        # What a cut lag no longer carries over from the neighbours goes to the intercept.
+        if (cut := lags != estimated).any():
+            usual = self._surface.mean_at(self._points(units)[cut], self._lagged)
+            levels[cut] += (estimated - lags)[cut] * usual
+        return lags, levels
+
+    def _was_altered(self, params: Array, lags: Array) -> bool:
+        assert self._surface is not None
+        return bool(np.any(lags != self._estimates(self._surface.deviations)[0]))
+
+    def _method(self) -> str:
+        return "mixed local two-stage least squares" if self._linked else "least squares"
+
+    def _residuals(self, design: Design) -> Array:
+        if self._surface is None:
+            return super()._residuals(design)
+        lags, levels = self._estimates(self._surface.deviations)
+        return self._y - design.matrix @ self._params[:-1] - lags * self._lagged - levels
+
+    def _fit_facts(self, design: Design) -> dict[str, str]:
+        return super()._fit_facts(design) | self._local_facts()
+
+    def _cautions(self) -> list[str]:
+        cautions = super()._cautions()
+        if self._surface is not None:
+            edge = max(LOCAL_EDGE * self._to_params[-1, -1], abs(self._stable[-1]))
+            if beyond := np.sum(np.abs(self.rho_) > edge * (1 + 1e-6)):
+                cautions.append(
+                    f"The lag of {beyond:,} units is beyond ±{edge:.3g}. Predictions and effects "
+                    "cut it there, to stay stable."
+                )
+        return cautions

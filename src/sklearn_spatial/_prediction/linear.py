@@ -1,0 +1,66 @@
+"""Predictions of a linear lag model, from the features or given the neighbours' targets."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._solvers.algebra import inverse
+from sklearn_spatial._types import Array, Csr
+
+_FALLBACK_LAGS = np.linspace(-0.9, 0.9, 19)
+
+
+def _filter_matrix(graph: LagGraph, lags: Array) -> Csr:
+    return sparse.csr_array(sparse.eye_array(graph.n) - sparse.diags_array(lags) @ graph.matrix)
+
+
+def expected_surprise(graph: LagGraph, lags: Array, surprise: Array, known: Array) -> Array:
+    """Return each unit's expected departure from its mean, given those of the other known units.
+
+    The departures r have ``A r = ε`` with independent errors, so the expectation is the r
+    that makes ``|A r|`` least. A known unit takes the unknown ones to be at their means:
+    their expectations would hand its own target back to it.
+    """
+    A = _filter_matrix(graph, lags)
+    precision = A.power(2).sum(axis=0)
+    given = np.where(known, surprise, 0.0)
+    pull = -(A.T @ (A @ given))
+    expected = given + pull / precision
+    if known.all():
+        return expected
+    free = A[:, np.flatnonzero(~known)]
+    shape = (free.shape[1],) * 2
+    # A'A is never formed: one unit with many neighbours would fill it.
+    normal = LinearOperator(shape, lambda r: free.T @ (free @ r), dtype=float)
+    jacobi = sparse.diags_array(1 / precision[~known])
+    expected[~known] = cg(normal, pull[~known], rtol=1e-12, maxiter=10_000, M=jacobi)[0]
+    return expected
+
+
+def best_stable_lag(X: Array, y: Array, graph: LagGraph) -> float:
+    """Return the stable lag that best predicts each target from all the others."""
+    both = np.column_stack([y, graph.rows.times(y)])
+    own, lagged = (both - X @ (inverse(X.T @ X) @ (X.T @ both))).T
+    squares = graph.matrix.power(2).sum(axis=0)
+
+    def error(lag: float) -> float:
+        residuals = own - lag * lagged
+        missed = (residuals - lag * (graph.matrix.T @ residuals)) / (1 + lag**2 * squares)
+        return float(missed @ missed)
+
+    return float(min(_FALLBACK_LAGS / graph.radius, key=error))
+
+
+def island_level(graph: LagGraph, lagged: Array, residuals: Array, rho: float) -> float:
+    """Return what to add to the prediction of a unit without neighbours.
+
+    Such a unit has no lag, so the model puts it lower than the rest by ρ times the mean of
+    Wy. That is kept if the training islands bear it out. Otherwise it would be an artefact
+    of where the target's zero lies, and islands get the level that the data show.
+    """
+    alone = np.diff(graph.matrix.indptr) == 0
+    if not alone.any():
+        return rho * float(lagged.mean())
+    gap = float(residuals[alone].mean())
+    return gap if abs(gap) * np.sqrt(alone.sum()) > 3 * residuals[~alone].std() else 0.0

@@ -1,0 +1,177 @@
+"""Mixed local regression with an instrument: most coefficients global, the last ones local.
+
+The model is ``target = regressors @ γ + local regressors @ δ(place) + noise``. In each
+window δ is a two-stage least-squares fit, drawn towards zero by a prior, so a window
+that holds no information returns the global coefficients. γ solves two sets of
+equations: Speckman's, on data with the local fits taken out, for the columns that are
+only global; and "δ averages to zero" for the others.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sklearn_spatial._solvers.windows import Windows
+from sklearn_spatial._stored import record
+from sklearn_spatial._types import Array, Csr
+
+
+@record("mixed_problem")
+@dataclass(frozen=True)
+class MixedProblem:
+    """A regression whose rows are scaled so that the noise has variance one.
+
+    ``columns`` holds the features, the intercept's column, the lag's, the instrument that
+    stands in for the lag's, and the target. ``local`` is 1 if the lag alone varies, and 2
+    if the intercept does too.
+    """
+
+    columns: Array
+    local: int
+
+    @property
+    def regressors(self) -> Array:
+        return self.columns[:, :-2]
+
+    @property
+    def local_regressors(self) -> Array:
+        return self.regressors[:, -self.local :]
+
+    @property
+    def local_instruments(self) -> Array:
+        return self.columns[:, _instrument_columns(self.local)]
+
+    def products(self) -> Array:
+        """Return each local instrument times each column, a row for each unit."""
+        return row_products(self.local_instruments, self.columns)
+
+    def window_sums(self, windows: Windows, widths: Array, omit: Csr | None = None) -> Array:
+        """Return the products summed over every unit's window: shape (n, local, columns)."""
+        return windows.sums(widths, self.products(), omit).reshape(len(widths), self.local, -1)
+
+
+def _instrument_columns(local: int) -> list[int]:
+    return [-4, -2][-local:]
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Return the outer product of each pair of rows, flattened."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def _inverse(matrices: Array) -> Array:
+    """Invert many 1 x 1 or 2 x 2 matrices, far faster than LAPACK does."""
+    if matrices.shape[1] == 1:
+        return 1 / matrices
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    determinant = a * d - b * c
+    determinant[determinant == 0] = np.inf
+    return (np.array([[d, -b], [-c, a]]) / determinant).transpose(2, 0, 1)
+
+
+def _gains(sums: Array, spread: float) -> Array:
+    """Return the matrices that turn a column's window sums into its local coefficients.
+
+    The prior enters as observations of δ = 0, in both stages. Its standard deviation is
+    ``spread`` for the lag, and that of the noise for the intercept.
+    """
+    local = sums.shape[1]
+    prior = np.diag([1.0, spread**-2][-local:])
+    cross = sums[:, :, -local - 2 : -2] + prior
+    gram = sums[:, :, _instrument_columns(local)] + prior
+    first_stage = cross.transpose(0, 2, 1) @ _inverse(gram)
+    # Where the instrument points against the lag, the prior's observations can cancel the
+    # window's. A little more of it, out of their reach, keeps δ bounded.
+    return _inverse(first_stage @ cross + 0.1 * prior) @ first_stage
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """``responses`` is minus the derivative of δ in γ; ``purged`` and ``jacobian`` give γ."""
+
+    coef: Array
+    deviations: Array
+    residuals: Array
+    gains: Array
+    responses: Array
+    purged: Array
+    jacobian: Array
+
+
+def fit_mixed(problem: MixedProblem, sums: Array, spread: float) -> MixedFit:
+    """Fit the model from its window sums."""
+    local, m = problem.local, problem.regressors.shape[1]
+    fixed = m - local
+    gains = _gains(sums, spread)
+    fits = gains @ sums
+    left = problem.columns - np.einsum("il,ilc->ic", problem.local_regressors, fits)
+
+    gram = sums[:, :, _instrument_columns(local)] + 1e-3 * np.eye(local)
+    loadings = np.einsum("il,ilk->ik", problem.local_instruments, _inverse(gram))
+    purged = problem.columns[:, :fixed] - np.einsum("ik,ikc->ic", loadings, sums[:, :, :fixed])
+
+    equations = np.vstack([purged.T @ left, fits.sum(axis=0)])
+    # The target is a residual from global coefficients. One that the windows leave no
+    # information on, such as a region's dummy beside a local intercept, stays as it was.
+    jacobian = equations[:, :m] + np.diag(np.where(np.arange(m) < fixed, 1.0, 1e-9))
+    coef = np.linalg.lstsq(jacobian, equations[:, -1], rcond=None)[0]
+    deviations = fits[:, :, -1] - fits[:, :, :m] @ coef
+    residuals = left[:, -1] - left[:, :m] @ coef
+    return MixedFit(coef, deviations, residuals, gains, fits[:, :, :m], purged, jacobian)
+
+
+@record("local_surface")
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A solved problem, from which δ can be had at any place."""
+
+    problem: MixedProblem
+    points: Array
+    widths: Array
+    spread: float
+    coef: Array
+    deviations: Array
+
+    @cached_property
+    def windows(self) -> Windows:
+        return Windows(self.points)
+
+    @cached_property
+    def _pooled(self) -> Array:
+        problem = self.problem
+        partial = problem.columns[:, -1] - problem.regressors @ self.coef
+        columns = np.column_stack([problem.columns[:, -4:-1], partial])
+        return self.windows.pool(row_products(problem.local_instruments, columns))
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.points)
+
+    def _widths_at(self, places: Array) -> Array:
+        """Return the nearest unit's bandwidth, so that a window far from all units is empty."""
+        return self.widths[self._tree.query(places)[1]]
+
+    def at(self, places: Array) -> Array:
+        """Return δ at any places."""
+        sums = self.windows.sums_at(places, self._widths_at(places), self._pooled)
+        sums = sums.reshape(len(places), self.problem.local, -1)
+        return (_gains(sums, self.spread) @ sums[:, :, -1:])[:, :, 0]
+
+    def mean_at(self, places: Array, values: Array) -> Array:
+        """Return the mean of the units' values around places; far from all units, their mean."""
+        pooled = self.windows.pool(np.column_stack([values, np.ones(len(values))]))
+        total, count = self.windows.sums_at(places, self._widths_at(places), pooled).T
+        return (total + 0.01 * values.mean()) / (count + 0.01)
+
+    def is_starved(self) -> bool:
+        """Whether most windows hold next to nothing but their own unit."""
+        counts = self.windows.sums(self.widths, np.ones((len(self.widths), 1)))
+        return bool(np.median(counts) < 1.5)
+
+
+def fit_surface(problem: MixedProblem, windows: Windows, widths: Array, spread: float) -> Surface:
+    """Solve the problem with every unit in its own window."""
+    fit = fit_mixed(problem, problem.window_sums(windows, widths), spread)
+    return Surface(problem, windows.points, widths, spread, fit.coef, fit.deviations)
