@@ -6,13 +6,16 @@ from scipy import sparse
 from sklearn_spatial._compile import kernel, over_rows
 from sklearn_spatial._types import Array, Csr
 
+_SHORT_ROW = 16
+_LARGEST = 2**31 - 1
+
 
 def csr(data: Array, indices: Array, indptr: Array) -> Csr:
     """Wrap the arrays of a square graph, in the types that the kernels expect."""
     n = len(indptr) - 1
-    if indptr[-1] > np.iinfo(np.int32).max:
+    if indptr[-1] > _LARGEST:
         raise ValueError(
-            f"The graph has {indptr[-1]:,} links, and at most 2,147,483,647 are supported. "
+            f"The graph has {indptr[-1]:,} links, and at most {_LARGEST:,} are supported. "
             "Give each unit fewer neighbours."
         )
     arrays = (
@@ -67,92 +70,133 @@ def neighbours_of(graph: Csr, units: Array) -> Array:
 
 
 @kernel
-def _sort_links(indices: Array, data: Array, first: int, last: int) -> None:
-    """Shell sort: an insertion sort on short rows that also copes with a hub."""
+def _sort_long_row(columns: Array, data: Array, first: int, last: int) -> None:
+    """Shell sort, after which the weights of a repeated link go to its last place."""
     gap = 1
     while gap < (last - first) // 9:
         gap = 3 * gap + 1
     while gap > 0:
         for at in range(first + gap, last):
-            index, weight = indices[at], data[at]
+            column, weight = columns[at], data[at]
             to = at
-            while to - gap >= first and indices[to - gap] > index:
-                indices[to], data[to] = indices[to - gap], data[to - gap]
+            while to - gap >= first and columns[to - gap] > column:
+                columns[to], data[to] = columns[to - gap], data[to - gap]
                 to -= gap
-            indices[to], data[to] = index, weight
+            columns[to], data[to] = column, weight
         gap //= 3
+    for at in range(first + 1, last):
+        if columns[at] == columns[at - 1]:
+            data[at] += data[at - 1]
+            data[at - 1] = 0.0
 
 
 @kernel
-def _move_rows(
-    source: tuple[Array, Array, Array],
+def _fetch_rows(
+    old_data: Array, old_indices: Array, new_column: Array, begins: Array, lengths: Array
+) -> tuple[Array, Array]:
+    """Copy some rows end to end, and renumber their columns.
+
+    The loops are short and separate so that the processor can overlap their cache misses.
+    """
+    size = lengths.sum()
+    columns, weights = np.empty(size, dtype=np.int32), np.empty(size)
+    at = np.uint64(0)
+    for row in range(len(begins)):
+        for link in range(np.uint64(begins[row]), np.uint64(begins[row] + lengths[row])):
+            columns[at], weights[at] = old_indices[link], old_data[link]
+            at += np.uint64(1)
+    for link in range(size):
+        columns[link] = new_column[np.uint32(columns[link])]
+    return columns, weights
+
+
+@kernel
+def _place_rows(
+    fetched: tuple[Array, Array],
+    rows: Array,
     target: tuple[Array, Array, Array],
-    new_row: Array,
-    new_column: Array,
     standardize: bool,
     sums: Array,
-    nodes: Array,
 ) -> None:
-    """Copy rows to their new places; slots that stay unused get a zero weight."""
-    old_data, old_indices, old_indptr = source
+    """Sort fetched rows into their places; a link that is left out gets a zero weight."""
+    columns, weights = fetched
     data, indices, indptr = target
-    for node in nodes:
-        row = new_row[node]
-        first = last = np.int64(indptr[row])
-        for link in range(old_indptr[node], old_indptr[node + 1]):
-            column = new_column[old_indices[link]]
-            if column >= 0 and column != row:
-                indices[last], data[last] = column, old_data[link]
-                last += 1
-        _sort_links(indices, data, first, last)
+    padded = np.empty(_SHORT_ROW, dtype=np.int32)
+    at = 0
+    for row in rows:
+        first, last = indptr[row], indptr[row + 1]
+        length = last - first
+        clashes = length > _SHORT_ROW or at + _SHORT_ROW > len(columns)
+        if not clashes:
+            # Counting the smaller columns sorts a row without a branch to mispredict.
+            for step in range(_SHORT_ROW):
+                padded[step] = columns[np.uint64(at + step)] | (_LARGEST if step >= length else 0)
+                padded[step] &= _LARGEST
+            drift = 0
+            for step in range(length):
+                smaller = np.int32(0)
+                for other in range(_SHORT_ROW):
+                    smaller += np.int32(padded[other] < padded[step])
+                to, link = np.uint64(first + smaller), np.uint64(at + step)
+                indices[to], data[to] = columns[link], weights[link]
+                drift += smaller - step
+            clashes = drift != 0  # Equal columns have taken one place.
+        if clashes:
+            for step in range(length):
+                indices[first + step], data[first + step] = columns[at + step], weights[at + step]
+            _sort_long_row(indices, data, first, last)
         total = 0.0
-        for link in range(first, last):
+        for link in range(np.uint64(first), np.uint64(last)):
+            if indices[link] < 0 or indices[link] == row:
+                indices[link], data[link] = 0, 0.0
             total += data[link]
-            if link > first and indices[link] == indices[link - 1]:
-                data[link] += data[link - 1]
-                data[link - 1] = 0.0
-        sums[row] = total
         if standardize and total > 0:
-            for link in range(first, last):
+            for link in range(np.uint64(first), np.uint64(last)):
                 data[link] /= total
-        for link in range(last, indptr[row + 1]):
-            indices[link], data[link] = 0, 0.0
+        sums[row] = total
+        at += length
 
 
 def assemble(
-    parts: list[tuple[Csr, Array, Array]], n: int, standardize: bool = False
+    parts: list[tuple[Csr, Array, Array, Array]], n: int, standardize: bool = False
 ) -> tuple[Csr, Array]:
     """Build a clean graph of ``n`` units from the rows of others, and give its row sums.
 
-    Each part is a graph, the new number of each of its rows, and the new number of each
-    of its columns, with -1 for those to leave out. No two rows may get the same number.
-    The result has sorted indices, and no diagonal, repeated link or stored zero.
+    Each part is a graph, the rows to take from it, their new numbers, and the new number of
+    each of its columns, with -1 for those to leave out. The result has sorted indices, and
+    no diagonal, repeated link or stored zero.
     """
-    taken = [np.flatnonzero(new_row >= 0) for _, new_row, _ in parts]
-    indptr = np.zeros(n + 1, dtype=np.int64)
-    for (graph, new_row, _), nodes in zip(parts, taken, strict=True):
-        indptr[1:][new_row[nodes]] = graph.indptr[1:][nodes] - graph.indptr[nodes]
+    indptr, spans = np.zeros(n + 1, dtype=np.int64), []
+    for graph, nodes, rows, _ in parts:
+        begins = graph.indptr.take(nodes)
+        spans.append((begins, graph.indptr[1:].take(nodes) - begins))
+        indptr[1:][rows] = spans[-1][1]
     np.cumsum(indptr, out=indptr)
     target = (np.empty(indptr[-1]), np.empty(indptr[-1], dtype=np.int32), indptr)
     sums = np.zeros(n)
 
-    def move(graph: Csr, new_row: Array, new_column: Array, nodes: Array) -> None:
-        source = (graph.data, graph.indices, graph.indptr)
-        arguments = (source, target, new_row, new_column, bool(standardize), sums)
-        over_rows(lambda start, stop: _move_rows(*arguments, nodes[start:stop]), len(nodes))
+    def move(graph: Csr, rows: Array, new_column: Array, begins: Array, lengths: Array) -> None:
+        def work(start: int, stop: int) -> None:
+            some = slice(start, stop)
+            fetched = _fetch_rows(
+                graph.data, graph.indices, new_column, begins[some], lengths[some]
+            )
+            _place_rows(fetched, rows[some], target, bool(standardize), sums)
 
-    for part, nodes in zip(parts, taken, strict=True):
-        move(*part, nodes)
+        over_rows(work, len(rows), chunk=4_096)
+
+    for (graph, _, rows, new_column), span in zip(parts, spans, strict=True):
+        move(graph, rows.astype(np.int64, copy=False), new_column, *span)
     result = csr(*target)
-    if not result.data.all():
+    if result.nnz and result.data.min() == 0:
         result.eliminate_zeros()
     return result, sums
 
 
 def subgraph(graph: Csr, nodes: Array, standardize: bool = False) -> tuple[Csr, Array]:
     """Return the graph among ``nodes``, numbered in their order, and its row sums."""
-    positions = positions_in(nodes, graph.shape[0])
-    return assemble([(graph, positions, positions)], len(nodes), standardize)
+    part = (graph, nodes, np.arange(len(nodes)), positions_in(nodes, graph.shape[0]))
+    return assemble([part], len(nodes), standardize)
 
 
 def without_links_inside(graph: Csr, groups: Array) -> Csr:

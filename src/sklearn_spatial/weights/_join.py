@@ -339,19 +339,17 @@ class Joiner:
             patch = patches.get(name)
             if patch is None and whole:
                 continue
-            old_rows, parts = position[:n].copy(), []
+            reuse, parts = members < n, []
             if patch is not None:
                 columns = np.where(patch.unit_of_node >= 0, position[patch.unit_of_node], -1)
-                rows = np.full(len(columns), -1, dtype=np.int32)
-                rows[patch.redone] = columns[patch.redone]
-                parts.append((patch.graph, rows, columns))
-                redone = patch.unit_of_node[patch.redone]
-                old_rows[redone[redone < n]] = -1
-            parts.append((old, old_rows, position[:n]))
+                nodes = patch.redone[columns[patch.redone] >= 0]
+                parts.append((patch.graph, nodes, columns[nodes], columns))
+                reuse[columns[nodes]] = False
+            rows = np.flatnonzero(reuse)
+            parts.append((old, members[rows], rows, position))
             graphs[name], row_sums[name] = assemble(parts, len(members), layout.standardize)
             if layout.standardize:  # The layout's rows were divided by their sums already.
-                reused = np.flatnonzero(old_rows >= 0)
-                row_sums[name][old_rows[reused]] *= layout.row_sums[name][reused]
+                row_sums[name][rows] *= layout.row_sums[name][members[rows]]
         return graphs, row_sums
 
 

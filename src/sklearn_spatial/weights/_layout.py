@@ -109,7 +109,7 @@ def lay_out(
 
     unit_of_row = positions_in(order, rows.n)
     return Layout(
-        features=_scatter(features, unit_of_row),
+        features=_reorder(features, order, unit_of_row),
         graphs=graphs,
         row_sums=row_sums,
         period_codes=None if slices is None else slices[order],
@@ -146,12 +146,14 @@ def _order_for_locality(
     return order
 
 
-def _scatter(features: Array, unit_of_row: Array) -> Array:
-    """Reorder rows, reading them in sequence: a frame's values lie column by column."""
+def _reorder(features: Array, order: Array, unit_of_row: Array) -> Array:
     result = np.empty(features.shape)
 
     def move(start: int, stop: int) -> None:
-        result[unit_of_row[start:stop]] = np.ascontiguousarray(features[start:stop])
+        if features.flags.c_contiguous:
+            np.take(features, order[start:stop], axis=0, out=result[start:stop], mode="clip")
+        else:  # A frame's values lie column by column, and are best read in sequence.
+            result[unit_of_row[start:stop]] = np.ascontiguousarray(features[start:stop])
 
     over_rows(move, len(features))
     return result

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._compile import kernel
+from sklearn_spatial._compile import kernel, over_rows
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._graph import from_links, positions_in
 
@@ -13,31 +13,49 @@ from sklearn_spatial.weights._graph import from_links, positions_in
 LOCAL_ABOVE = 3_000
 
 
+def _roughly_sorted(values: Array, run: Array) -> tuple[Array, Array]:
+    """Sort by run and by the values' leading bits; tell which neighbours agree in those.
+
+    NumPy sorts integers several times faster than it finds their order, so each carries
+    its own position in its last bits.
+    """
+    position_bits, run_bits = len(values).bit_length(), int(run[-1]).bit_length() + 1
+    bits = (values + 0.0).astype(np.float64, copy=False).view(np.int64)
+    packed = (bits ^ (bits >> 63 | np.int64(-(2**63)))).view(np.uint64)
+    packed >>= np.uint64(run_bits + position_bits)
+    packed |= run.astype(np.uint64) << np.uint64(64 - run_bits - position_bits)
+    packed <<= np.uint64(position_bits)
+    packed |= np.arange(len(values), dtype=np.uint64)
+    packed.sort()
+    within = (packed & np.uint64(2**position_bits - 1)).view(np.int64)
+    packed >>= np.uint64(position_bits)
+    return within, packed[1:] == packed[:-1]
+
+
 def lexical_order(keys: Iterable[Array], n: int) -> Array:
     """Sort by the first key, then by the next, and at last by position.
 
     Keys are drawn only while ties remain, so that they may be costly to make.
     """
-    order = np.arange(n)
-    tied, run = order.copy(), None
+    order, tied, run = np.arange(n), np.arange(n), np.zeros(n, dtype=np.int64)
     for key in keys:
-        if run is None:
-            values = np.ascontiguousarray(key)
-            order = np.argsort(values)
-            values = values[order]
-            same = values[1:] == values[:-1]
-        else:
-            values = key[order[tied]]
-            within = np.lexsort((values, run))
-            order[tied], values = order[tied][within], values[within]
-            same = (values[1:] == values[:-1]) & (run[1:] == run[:-1])
-        if not same.any():
-            return order
-        follows = np.append(False, same)
-        still = follows | np.append(same, False)
-        tied, run = tied[still], np.cumsum(~follows)[still]
-    if run is not None:
-        order[tied] = order[tied][np.lexsort((order[tied], run))]
+        for rough in (True, False) if len(tied) > 2_000 else (False,):
+            members = order[tied]
+            values = key[members]
+            same_run = run[1:] == run[:-1]
+            if not (same_run & (values[1:] != values[:-1])).any():
+                break
+            if rough:
+                within, same = _roughly_sorted(values, run)
+            else:
+                within = np.lexsort((values, run))
+                same = same_run & (values[within[1:]] == values[within[:-1]])
+            order[tied] = members[within]
+            if not same.any():
+                return order
+            follows = np.append(False, same)
+            still = np.flatnonzero(follows | np.append(same, False))
+            tied, run = tied[still], np.cumsum(~follows[still])
     return order
 
 
@@ -74,37 +92,38 @@ def _seed_cells(indptr: Array, indices: Array, data: Array, visit: Array, hub: i
 
 @kernel
 def _finish_cells(
-    indptr: Array, indices: Array, data: Array, seeded: Array, weighted: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Put each free node in the cell it has most links to, and list links between cells."""
-    cell = seeded.copy()
-    strength = np.zeros(seeded.max() + 1, dtype=np.float32)
-    met = np.empty(len(strength), dtype=np.int32)
-    focal = np.empty(len(indices), dtype=np.int32)
-    neighbour = np.empty(len(indices), dtype=np.int32)
-    weight = np.empty(len(indices), dtype=np.float64)
+    indptr: Array, met_by_link: Array, data: Array, cell: Array, count: int, weighted: bool
+) -> tuple[Array, Array, Array]:
+    """Put each free node in the cell it has most links to, and list links between cells.
+
+    The arrays cover a range of nodes; ``met_by_link`` holds the cell that each link ends in.
+    """
+    strength = np.zeros(count, dtype=np.float32)
+    met = np.empty(count + 1, dtype=np.int32)
+    focal = np.empty(len(data) + 1, dtype=np.int32)
+    neighbour = np.empty(len(data) + 1, dtype=np.int32)
+    weight = np.empty(len(data) + 1, dtype=np.float32)
     size = 0
     for node in range(len(cell)):
-        count = 0
-        for link in range(indptr[node], indptr[node + 1]):
-            other = seeded[indices[link]]
+        found = 0
+        for link in range(indptr[node] - indptr[0], indptr[node + 1] - indptr[0]):
+            other = met_by_link[link]
             if other >= 0 and data[link] != 0:
-                if strength[other] == 0:
-                    met[count] = other
-                    count += 1
+                met[found] = other
+                found += strength[other] == 0
                 strength[other] += data[link] if weighted else 1.0
-        own = seeded[node]
+        own = cell[node]
         if own < 0:
-            for other in met[:count]:
-                if own < 0 or (strength[other], -other) > (strength[own], -own):
-                    own = other
+            for at in range(found):
+                if own < 0 or (strength[met[at]], -met[at]) > (strength[own], -own):
+                    own = met[at]
             cell[node] = own
-        for other in met[:count]:
-            if other != own:
-                focal[size], neighbour[size], weight[size] = own, other, strength[other]
-                size += 1
+        for at in range(found):
+            other = met[at]
+            focal[size], neighbour[size], weight[size] = own, other, strength[other]
+            size += other != own
             strength[other] = 0
-    return cell, focal[:size], neighbour[:size], weight[:size]
+    return focal[:size], neighbour[:size], weight[:size]
 
 
 @kernel
@@ -148,8 +167,16 @@ def local_order(graph: Csr, visit: Array, coarse: bool = False) -> Array:
     n = len(visit)
     arrays = (graph.indptr, graph.indices, graph.data)
     seeded = _seed_cells(*arrays, visit, 50 + 10 * graph.nnz // n)
-    cell, focal, neighbour, weight = _finish_cells(*arrays, seeded, coarse)
-    count = int(seeded.max()) + 1
+    cell, count = seeded.copy(), int(seeded.max()) + 1
+
+    def finish(start: int, stop: int) -> tuple[Array, Array, Array]:
+        indptr = graph.indptr[start : stop + 1]
+        links = slice(indptr[0], indptr[-1])
+        met = seeded.take(graph.indices[links])
+        return _finish_cells(indptr, met, graph.data[links], cell[start:stop], count, coarse)
+
+    between = over_rows(finish, n, max(16_384, n // 32))
+    focal, neighbour, weight = map(np.concatenate, zip(*between, strict=True))
     cell[cell < 0] = count
     if 1 < count < n and len(focal) and (not coarse or count < 0.98 * n):
         cells = from_links(focal, neighbour, weight, count + 1)
