@@ -8,6 +8,7 @@ from sklearn.neighbors import kneighbors_graph
 
 from sklearn_spatial import SpatialProbitML
 from sklearn_spatial._filters.precision import Field, Gaussian, Prior
+from sklearn_spatial._filters.selected import selected_moments
 from sklearn_spatial._solvers.propagation import Propagation, Sites
 
 BETA = np.array([0.2, 1.0])
@@ -38,7 +39,7 @@ def dense_filters(graphs, lags):
 
 
 def field_of(graphs):
-    return Field(graphs.get("W"), graphs.get("error_W"))
+    return Field(list(graphs.values()), "error_W" in graphs)
 
 
 def likelihood(field, X, y, parameters):
@@ -89,6 +90,20 @@ def test_hubs_are_kept_out_of_the_factor_and_change_nothing(lags):
     assert_allclose(gaussian.log_det, -np.linalg.slogdet(covariance)[1])
     assert_allclose(gaussian.solve(X), covariance @ X, atol=1e-10)
     assert_allclose(gaussian.spread()[0], np.diag(covariance))
+
+
+@pytest.mark.parametrize("hub", [False, True])
+@pytest.mark.parametrize("lags", MODELS, ids=str)
+def test_scales_match_the_dense_inverse(lags, hub):
+    graphs, _, _ = draw(150, lags, hub=hub)
+    inverse = np.linalg.inv(dense_filters(graphs, lags)[1])
+    moments = selected_moments(field_of(graphs), np.array(list(lags.values())), slopes=True)
+    assert_allclose(moments.variance, (inverse**2).sum(axis=1))
+    assert_allclose(moments.diagonal, np.diag(inverse))
+    for k, name in enumerate(lags):
+        nudged = np.linalg.inv(dense_filters(graphs, lags | {name: lags[name] + 1e-20j})[1])
+        assert_allclose(moments.d_variance[:, k], 1e20 * (nudged**2).sum(axis=1).imag, atol=1e-6)
+        assert_allclose(moments.d_diagonal[:, k], 1e20 * np.diag(nudged).imag, atol=1e-6)
 
 
 @pytest.mark.parametrize("lags", MODELS, ids=str)

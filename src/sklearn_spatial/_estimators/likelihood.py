@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_spatial._estimators.base import label_sources
 from sklearn_spatial._estimators.binary import BinaryLagModel
 from sklearn_spatial._estimators.docstrings import documented
+from sklearn_spatial._filters.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._inference.information import LikelihoodInference, information_criteria
 from sklearn_spatial._prediction.posterior import posterior_index
 from sklearn_spatial._solvers.index import Problem
@@ -106,8 +107,15 @@ class SpatialProbitML(BinaryLagModel):
         layout = self._start_fit(X, y, W=W, error_W=error_W)
         self._y = self._encode(y, layout)
         problem = self._problem(layout)
-        with self._progress() as report:
-            fit = fit_likelihood(problem, max_iter=self.max_iter, tol=self.tol, report=report)
+        try:
+            with self._progress() as report:
+                fit = fit_likelihood(problem, max_iter=self.max_iter, tol=self.tol, report=report)
+        except FactorTooLarge as error:
+            raise ValueError(
+                f"The likelihood would need {8e-9 * error.args[0]:.3g} GB on this graph, whose "
+                "links are too many or join too distant places. Use fewer or nearer neighbours, "
+                "or SpatialProbitGMM."
+            ) from None
         self._store(problem, fit.estimate)
         self._sites = fit.sites
         self.log_likelihood_ = float(fit.log_likelihood)

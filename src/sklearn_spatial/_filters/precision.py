@@ -8,39 +8,42 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import matmul
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from sklearn_spatial._filters.cholesky.numeric import Factor
+from sklearn_spatial._filters.cholesky.numeric import Factor, SelectedInverse
 from sklearn_spatial._filters.cholesky.symbolic import analyse
-from sklearn_spatial._filters.filter import SpatialFilter
 from sklearn_spatial._filters.hubs import SparsePlusLowRank
 from sklearn_spatial._types import Array, Csr
 
+if TYPE_CHECKING:
+    from sklearn_spatial._filters.filter import SpatialFilter
+
 
 class Field:
-    """The graph of the lag, of the errors or both, analysed once for all values of their lags."""
+    """A model's graphs, analysed once for all values of their lags.
 
-    def __init__(self, lagged: Csr | None, errors: Csr | None) -> None:
-        self.has_lag, self.has_errors = lagged is not None, errors is not None
-        self._given = [graph for graph in (lagged, errors) if graph is not None]
-        self.graphs = [SparsePlusLowRank.from_graph(graph) for graph in self._given]
+    If ``has_errors``, the last graph is that of the errors.
+    """
+
+    def __init__(self, graphs: Sequence[Csr], has_errors: bool = False) -> None:
+        self._given, self.has_errors = graphs, has_errors
+        self.graphs = [SparsePlusLowRank.from_graph(graph) for graph in graphs]
         # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
         links = [_ones_like(graph.bulk) for graph in reversed(self.graphs)]
         reach = reduce(matmul, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
         self.structure = analyse(sparse.csr_array(reach.T.tocsr() @ reach))
 
     @classmethod
-    def of(cls, family: SpatialFilter) -> "Field":
-        """Return the field of a filter with at most one lag of the outcome."""
-        lagged = family.lagged[0].matrix if family.lagged else None
-        return cls(lagged, None if family.errors is None else family.errors.matrix)
+    def of(cls, family: "SpatialFilter") -> "Field":
+        return cls([graph.matrix for graph in family.graphs], family.errors is not None)
 
     @cached_property
     def parts(self) -> list["Field"]:
         """One field for each graph: ``det B`` is cheaper and better conditioned by factors."""
-        return [Field(graph, None) for graph in self._given]
+        return [Field([graph]) for graph in self._given]
 
 
 def _ones_like(graph: Csr) -> Csr:
@@ -65,9 +68,12 @@ class Prior:
         """Return minus the derivative of ``B latent - (I - λE) index``, a column for each lag."""
         graphs = self.field.graphs
         slopes = []
-        if self.field.has_lag:
-            slopes.append(self.whiten(graphs[0].apply(latent)))
-            latent = self._filters[0].apply(latent)
+        for k in range(len(graphs) - self.field.has_errors):
+            slope = graphs[k].apply(latent)
+            for later in self._filters[k + 1 :]:
+                slope = later.apply(slope)
+            slopes.append(slope)
+            latent = self._filters[k].apply(latent)
         if self.field.has_errors:
             slopes.append(graphs[-1].apply(latent - index))
         return np.column_stack(slopes)
@@ -93,6 +99,11 @@ class Prior:
             return sum(value for value, _ in parts), np.concatenate([slope for _, slope in parts])
         gaussian = Gaussian(self, np.zeros(self.root.bulk.shape[0]))
         return 0.5 * gaussian.log_det, -gaussian.spread(self.precision_slopes)[1]
+
+    def scales(self) -> tuple[Array, Array]:
+        """Return σ² and the diagonal of ``B⁻¹``, which is ``Σ B'``."""
+        gaussian = Gaussian(self, np.zeros(self.root.bulk.shape[0]))
+        return gaussian.diagonals(self.root)
 
 
 class Gaussian:
@@ -125,4 +136,14 @@ class Gaussian:
         ]
         inverse = self._factor.invert()
         traces = np.array([inverse.trace_with(matrix.bulk) for matrix in matrices]) + of_hubs
-        return inverse.diagonal() - (self._left * self._right).sum(axis=1), traces
+        return self._variances(inverse), traces
+
+    def diagonals(self, matrix: SparsePlusLowRank) -> tuple[Array, Array]:
+        """Return the variances, and the diagonal of ``matrix @ Σ``. No solve can follow."""
+        of_hubs = (matrix.left * self.solve(matrix.right)).sum(axis=1)
+        of_hubs -= ((matrix.bulk @ self._left) * self._right).sum(axis=1)
+        inverse = self._factor.invert()
+        return self._variances(inverse), inverse.diagonal_with(matrix.bulk) + of_hubs
+
+    def _variances(self, inverse: SelectedInverse) -> Array:
+        return inverse.diagonal() - (self._left * self._right).sum(axis=1)

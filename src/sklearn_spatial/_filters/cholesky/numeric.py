@@ -5,6 +5,7 @@ matrix product, which numba hands to BLAS.
 """
 
 import numpy as np
+from scipy import sparse
 
 from sklearn_spatial._compile import in_threads, kernel
 from sklearn_spatial._filters.cholesky.symbolic import Panels, Structure
@@ -62,7 +63,17 @@ class SelectedInverse:
 
     def trace_with(self, matrix: Csr) -> float:
         """Return ``tr(inverse @ matrix)`` for a symmetric matrix within the analysed pattern."""
-        return _trace(self._panels, self._values, *_arrays(matrix))
+        return 2 * float(self._half_product(matrix).data.sum())
+
+    def diagonal_with(self, matrix: Csr) -> Array:
+        """Return the diagonal of ``matrix @ inverse`` for any matrix within the pattern."""
+        upper, lower = self._half_product(matrix), self._half_product(matrix.T.tocsr())
+        return upper.sum(axis=1) + lower.sum(axis=0)
+
+    def _half_product(self, matrix: Csr) -> Csr:
+        """Multiply entrywise; keep the upper triangle, as eliminated, and half the diagonal."""
+        data = _multiply_triangle(self._panels, self._values, *_arrays(matrix))
+        return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _arrays(matrix: Csr) -> tuple[Array, Array, Array]:
@@ -274,9 +285,11 @@ def _invert(panels: Panels, group: Array, values: Array) -> None:
 
 
 @kernel
-def _trace(panels: Panels, values: Array, indptr: Array, indices: Array, data: Array) -> float:
+def _multiply_triangle(
+    panels: Panels, values: Array, indptr: Array, indices: Array, data: Array
+) -> Array:
     place = np.empty(len(panels.order), np.uint32)
-    total = 0.0
+    product = np.zeros(len(data))
     for s in range(len(panels.first) - 1):
         rows, block = _panel(panels, values, s)
         for i in range(len(rows)):
@@ -286,5 +299,6 @@ def _trace(panels: Panels, values: Array, indptr: Array, indices: Array, data: A
             for entry in range(indptr[unit], indptr[unit + 1]):
                 row = panels.position[indices[entry]]
                 if row >= rows[j]:
-                    total += (1.0 if row == rows[j] else 2.0) * data[entry] * block[place[row], j]
-    return total
+                    share = 0.5 if row == rows[j] else 1.0
+                    product[entry] = share * data[entry] * block[place[row], j]
+    return product

@@ -18,6 +18,12 @@ _WIDEST_PANEL = 128
 # A factor with fewer entries than this takes less time than starting threads.
 _FEW_ENTRIES = 400_000
 _TASKS = 16
+# Eight gigabytes.
+MOST_ENTRIES = 1_000_000_000
+
+
+class FactorTooLarge(ValueError):
+    """Raised, with the factor's number of entries, before any of them is allocated."""
 
 
 class Panels(NamedTuple):
@@ -48,6 +54,8 @@ def analyse(pattern: Csr) -> Structure:
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
     order = fill_reducing_order(pattern).astype(np.int64)
     parent, below = _elimination_tree(indptr, indices, order, _inverse(order))
+    if below.sum() > MOST_ENTRIES:
+        raise FactorTooLarge(int(below.sum()))
 
     # Numbering each subtree consecutively leaves the fill as it is and lets columns merge.
     renumbered = _postorder(parent)
