@@ -37,7 +37,7 @@ def sample_count(description: str | None, default: int) -> argparse.ArgumentPars
 def accuracy_of(tables: list[pd.DataFrame], truth: list[float]) -> pd.DataFrame:
     """Return each parameter's mean, bias, RMSE and coverage over some ``coef_table()``s."""
     estimates, low, high = (
-        pd.DataFrame([table[column] for table in tables])
+        pd.DataFrame([table[column] for table in tables]).reset_index(drop=True)
         for column in ("coef", "ci_low", "ci_high")
     )
     return pd.DataFrame(

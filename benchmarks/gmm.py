@@ -1,5 +1,6 @@
 """Bias, error and coverage of full GMM, and the size of the dependence tests."""
 
+import sys
 import warnings
 from typing import Any
 
@@ -42,6 +43,7 @@ def coverage(samples: int) -> None:
                     'lowest with `"independent"`': f"{naive['coverage'].min():.1%}",
                 }
             )
+            print(*rows[-1].values(), file=sys.stderr)
     print_table(rows)
 
 

@@ -10,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from sklearn_spatial._estimators.base import LAG_NAMES, aliased_caution, label_sources
 from sklearn_spatial._estimators.classifier import BinaryClassifier
 from sklearn_spatial._estimators.parameters import check_parameters
-from sklearn_spatial._filters.filter import Operator
+from sklearn_spatial._filters.filter import EXACT_UNITS, Operator
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.binary import BinaryInference
 from sklearn_spatial._inference.summary import Summary
 from sklearn_spatial._prediction.conditioning import fit_conditioning
 from sklearn_spatial._solvers.design import make_design
 from sklearn_spatial._solvers.index import Estimate, Problem
+from sklearn_spatial._solvers.ranks import feature_ranks
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._layout import Layout, Scene
 
@@ -44,6 +45,8 @@ class BinaryLagModel(BinaryClassifier):
                     "W and M link the same units with the same weights, so their lags cannot be "
                     "told apart. Give M other neighbours, or leave it out."
                 )
+        if family.graphs and family.n <= EXACT_UNITS:
+            family.scales.ranks = feature_ranks(layout.features)
         design = make_design(layout.features, self._settings["fit_intercept"])
         order = self._settings.get("instrument_order", 2)
         return Problem(design, self._y, self._link, family, order)

@@ -79,11 +79,13 @@ def probe(
     dtype: type,
     n_slopes: int = 0,
     pairs: Pairs | None = None,
+    ranks: Array | None = None,
 ) -> Moments:
     """Estimate the operator's moments, and their slopes in its ``n_slopes`` lags."""
     n, n_colours = operator.n, int(colours.max()) + 1
     width = min(_block_width(n, dtype), max(16, n_colours // 2))
     signs = 1 - 2 * np.random.default_rng(n_colours).integers(0, 2, n, dtype=np.int8)
+    signs = signs if ranks is None else signs[ranks]
     units = np.arange(n, dtype=np.int32)
     # A variance is the covariance of a unit with itself.
     first, second = (np.append(units, side).astype(np.int32) for side in pairs or (units[:0],) * 2)

@@ -31,9 +31,10 @@ class Sampling:
 
     @cached_property
     def _simulator(self) -> Simulator:
-        fitted = self._problem.filter
-        # Series and limit inverses understate the dependence at a distance: draw exactly.
-        family = SpatialFilter(fitted.n, fitted.lagged, fitted.errors)
+        family = self._problem.filter
+        if family.inverse != "exact":
+            # Series and limit inverses understate the dependence at a distance.
+            family = SpatialFilter(family.n, family.lagged, family.errors)
         return Simulator(family, feature_ranks(self._problem.design.matrix), self._seed)
 
     def _residuals(self, noise: Iterator[Array]) -> Array:
@@ -57,9 +58,9 @@ class Sampling:
         variances = self._probabilities * (1 - self._probabilities)
         if self._cov_type == "independent":
             covariance = cross_products([influence.scores])
-            if influence.products is not None and influence.direction is not None:
-                spread = variances @ (influence.products.power(2) @ variances)
-                covariance += spread * np.outer(influence.direction, influence.direction)
+            for matrix, direction in influence.products:
+                spread = variances @ (matrix.power(2) @ variances)
+                covariance += spread * np.outer(direction, direction)
             return covariance
         if not self._problem.filter.graphs:
             return cross_products([influence.loadings], weight=variances)
@@ -67,9 +68,8 @@ class Sampling:
         def statistics(noise: Iterator[Array]) -> Array:
             residuals = self._residuals(noise)
             moved = residuals.T @ influence.loadings
-            if influence.products is not None and influence.direction is not None:
-                forms = np.einsum("ij,ij->j", residuals, influence.products @ residuals)
-                moved += np.outer(forms, influence.direction)
+            for matrix, direction in influence.products:
+                moved += np.outer(np.einsum("ij,ij->j", residuals, matrix @ residuals), direction)
             return moved
 
         draws = self._simulator.run(self._operator, statistics, self._simulator.n_draws)

@@ -1,9 +1,10 @@
 """How the estimates of a binary model respond, to first order, to its outcomes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sklearn_spatial._filters.filter import EXACT_UNITS
 from sklearn_spatial._solvers.algebra import cross_products, inverse
 from sklearn_spatial._solvers.gmm import conditions_at
 from sklearn_spatial._solvers.index import Problem, index_at
@@ -16,14 +17,14 @@ from sklearn_spatial._types import Array, Csr
 class Influence:
     """Statistics as functions of the residuals ``e = y - p``.
 
-    They move by ``loadings' e + direction · e' products e``. ``scores`` holds each unit's
-    observed part of the first term, for the covariance under independence.
+    They move by ``loadings' e``, and by ``e' P e`` times the direction for each matrix P and
+    direction in ``products``. ``scores`` holds each unit's observed part of the first term,
+    for the covariance under independence.
     """
 
     loadings: Array
     scores: Array
-    products: Csr | None = None
-    direction: Array | None = None
+    products: list[tuple[Csr, Array]] = field(default_factory=list)
 
     @classmethod
     def of_residuals(cls, problem: Problem, index: Array, matrix: Array) -> "Influence":
@@ -48,6 +49,7 @@ def linearized_influence(problem: Problem, adjust: bool) -> Influence:
     """Return the influence of the linearised estimate, through both parts and the adjustment."""
     solved, k = linearize(problem), problem.n_beta
     first, _ = _linear_influence(problem, solved.first)
+    rough = len(problem.y) > EXACT_UNITS
     parts = [first.loadings, first.scores]
     if solved.second is not None:
         # Part 2 moves with its own residuals, and with the lag that it takes from part 1.
@@ -55,14 +57,14 @@ def linearized_influence(problem: Problem, adjust: bool) -> Influence:
         kept = k + solved.kept
         at_kept = np.append(solved.second.plain.beta, np.zeros(2))
         at_kept[kept] = solved.theta[kept]
-        gradient = solved.second.weight * index_at(problem, at_kept, rough=True).jacobian[:, kept]
+        gradient = solved.second.weight * index_at(problem, at_kept, rough=rough).jacobian[:, kept]
         passed_on = -gradient @ response
         parts = [
             np.insert(own + np.outer(earlier[:, kept], passed_on), kept, earlier[:, kept], axis=1)
             for earlier, own in zip(parts, [second.loadings, second.scores], strict=True)
         ]
     if adjust and problem.filter.graphs:
-        moments = problem.filter.at(solved.theta[k:]).moments(slopes=True, rough=True)
+        moments = problem.filter.at(solved.theta[k:]).moments(slopes=True, rough=rough)
         jacobian = np.eye(len(solved.theta))
         jacobian[:k, :k] *= moments.adjustment
         jacobian[:k, k:] = np.outer(solved.theta[:k], moments.adjustment_slopes)
@@ -87,7 +89,8 @@ def gmm_influence(problem: Problem, step: str | None, theta: Array, anchor: Arra
     count = conditions.root.shape[1]
     matrix = conditions.instruments.combine(conditions.root @ response[:count])
     linear = Influence.of_residuals(problem, index.values, matrix)
-    if conditions.product is None:
+    if conditions.products is None:
         return linear
-    products = conditions.product.matrix(len(problem.y))
-    return Influence(linear.loadings, linear.scores, products, response[count])
+    matrices = conditions.products.matrices(len(problem.y))
+    products = list(zip(matrices, response[count:], strict=True))
+    return Influence(linear.loadings, linear.scores, products)

@@ -17,7 +17,7 @@ from sklearn_spatial._solvers.instruments import Instruments, lagged_instruments
 from sklearn_spatial._solvers.links import information, log_likelihood
 from sklearn_spatial._solvers.marginal import fit_marginal
 from sklearn_spatial._solvers.plain import SEPARATION, fit_plain
-from sklearn_spatial._solvers.products import ProductMoment
+from sklearn_spatial._solvers.products import ProductMoments
 from sklearn_spatial._types import Array
 
 # Rounds of updating the optimal instruments in a model with correlated errors.
@@ -26,23 +26,23 @@ _ROUNDS = 2
 
 @dataclass(frozen=True)
 class Conditions:
-    """Moment conditions ``root' Z' u = 0``, and the product moment if errors are correlated."""
+    """Moment conditions ``root' Z' u = 0``, and product moments if errors are correlated."""
 
     instruments: Instruments
     root: Array
-    product: ProductMoment | None
+    products: ProductMoments | None
 
     def evaluate(
         self, problem: Problem, theta: Array, rough: bool = False
     ) -> tuple[Array, Array, Index]:
         """Return the weighted moments, their Jacobian, and the index."""
-        pairs = self.product.pairs if self.product else None
+        pairs = self.products.pairs if self.products else None
         index = index_at(problem, theta, pairs=pairs, rough=rough)
         residual, weight = problem.link.residuals(index.values, problem.y)
         moments = self.root.T @ self.instruments.project(residual)[:, 0]
         jacobian = -self.root.T @ self.instruments.project(index.jacobian, weight=weight)
-        if self.product:
-            value, gradient = self.product.evaluate(problem.link, index, problem.y)
+        if self.products:
+            value, gradient = self.products.evaluate(problem.link, index, problem.y)
             moments, jacobian = np.append(moments, value), np.vstack([jacobian, gradient])
         return moments, jacobian, index
 
@@ -53,7 +53,7 @@ def conditions_at(problem: Problem, step: str | None, theta: Array) -> Condition
     index = index_at(problem, theta, rough=family.errors is not None)
     variance = information(link, index.values)
     if step == "instruments":
-        # λ is left to the product moment: its column is nearly a multiple of the index.
+        # λ is left to the product moments: its column is nearly a multiple of the index.
         columns = problem.n_beta + len(family.lagged)
         instruments = Instruments([np.ascontiguousarray(index.jacobian[:, :columns])])
     else:
@@ -65,9 +65,10 @@ def conditions_at(problem: Problem, step: str | None, theta: Array) -> Condition
     else:
         spread = instruments.project(*instruments.blocks, weight=variance) @ instruments.basis
         root = inverse_root(spread)
-    errors = family.errors
-    product = None if errors is None else ProductMoment.weighted_at(errors, link, index.values)
-    return Conditions(instruments, root, product)
+    if family.errors is None:
+        return Conditions(instruments, root, None)
+    products = ProductMoments.weighted_at(family.graphs, link, index.values)
+    return Conditions(instruments, root, products)
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,8 @@ def fit_gmm(
     if not family.graphs or plain.log_likelihood > -1e-3:
         return GMMFit(Estimate(theta, plain.index, plain.n_iter, troubles), theta)
     steps: list[Descent] = []
-    # A large map is solved with a rough σ first, which leaves a step or two to the exact one.
-    passes = [(False, tol)] if family.n <= EXACT_UNITS else [(True, 0.3), (False, max(tol, 0.01))]
+    # A rough σ gets near the answer, which leaves a step or two to the exact one.
+    passes = [(True, 0.3), (False, tol if family.n <= EXACT_UNITS else max(tol, 0.01))]
 
     def climb(target: Problem, theta: Array, stages: list[tuple[bool, float]]) -> Array:
         for rough, accuracy in stages:

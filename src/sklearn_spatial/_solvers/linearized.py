@@ -5,10 +5,11 @@ spatial random effects using linearized GMM: an application to land use models",
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from sklearn_spatial._filters.filter import EDGE
+from sklearn_spatial._filters.filter import EDGE, EXACT_UNITS
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._solvers.algebra import independent_columns, inverse
 from sklearn_spatial._solvers.descent import Report, silent
@@ -134,9 +135,10 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         reason = f"fits worse than the plain {problem.link.name}"
 
     bounds = problem.bounds(FALLBACK_EDGE)
-    found = fit_marginal(
-        problem, plain_theta, bounds, max_iter=30, tol=0.01, rough=True, report=report
-    )
+    climb = partial(fit_marginal, problem, bounds=bounds, max_iter=30, tol=0.01, report=report)
+    found = climb(plain_theta, rough=True)
+    if n <= EXACT_UNITS:
+        found = climb(found.theta, rough=False)
     troubles.append(
         replacement_notice(
             lags, reason, found.theta[k:], "SpatialLogitGMM, SpatialProbitGMM or SpatialProbitML"

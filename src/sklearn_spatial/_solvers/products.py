@@ -1,9 +1,11 @@
-"""The moment that identifies correlated errors: products of neighbours' residuals.
+"""The moments that identify correlated errors: products of neighbours' residuals.
 
 Linear moments see λ only through differences between the σᵢ, which on a regular graph are
 nil. The product of two linked units' residuals has a mean that grows with their correlation.
+Taken over the pairs of a lag's graph as well, it sharpens that lag's estimate.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import sparse, special
 
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._filters.probing import Pairs
+from sklearn_spatial._solvers.algebra import inverse_root
 from sklearn_spatial._solvers.index import Index
 from sklearn_spatial._solvers.links import Link, normal_scores, residual_scale
 from sklearn_spatial._types import Array, Csr
@@ -18,10 +21,11 @@ from sklearn_spatial._types import Array, Csr
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def linked_pairs(graph: LagGraph) -> tuple[Pairs, Array]:
-    """Return each linked pair once, and the sum of its weights in the two directions."""
-    upper = sparse.triu(graph.matrix + graph.matrix.T, 1, format="coo")
-    return (upper.row, upper.col), upper.data
+def linked_pairs(graphs: Sequence[LagGraph]) -> tuple[Pairs, Array]:
+    """Return each linked pair once, and for each graph its weights in the two directions."""
+    both_ways = [sparse.csr_array(graph.matrix + graph.matrix.T) for graph in graphs]
+    upper = sparse.triu(sum(both_ways[1:], both_ways[0]), 1, format="coo")
+    return (upper.row, upper.col), np.array([each[upper.row, upper.col] for each in both_ways])
 
 
 def outcome_covariance(a: Array, b: Array, r: Array) -> tuple[Array, Array, Array, Array]:
@@ -47,27 +51,30 @@ def outcome_covariance(a: Array, b: Array, r: Array) -> tuple[Array, Array, Arra
 
 
 @dataclass(frozen=True)
-class ProductMoment:
-    """``Σ weights · ((yᵢ - pᵢ)(yⱼ - pⱼ) - its mean)`` over pairs; variance 1 if independent."""
+class ProductMoments:
+    """``Σ weight · ((yᵢ - pᵢ)(yⱼ - pⱼ) - its mean)`` over pairs, for each row of ``weights``.
+
+    Under independence the moments are uncorrelated, with variance one.
+    """
 
     pairs: Pairs
     weights: Array
 
     @classmethod
-    def weighted_at(cls, graph: LagGraph, link: Link, index: Array) -> "ProductMoment":
-        """Weigh each pair as the score test does, at a preliminary index."""
-        (i, j), weights = linked_pairs(graph)
+    def weighted_at(cls, graphs: Sequence[LagGraph], link: Link, index: Array) -> "ProductMoments":
+        """Weigh each graph's pairs as the score test does, at a preliminary index."""
+        (i, j), weights = linked_pairs(graphs)
         scale, variance = residual_scale(link, index), link.cdf(index) * link.cdf(-index)
         weights = weights * scale[i] * scale[j]
-        total = np.sum(weights**2 * variance[i] * variance[j])
-        return cls((i, j), weights / np.sqrt(max(total, 1e-12)))
+        root = inverse_root((weights * variance[i] * variance[j]) @ weights.T, 1e-8)
+        return cls((i, j), root.T @ weights)
 
-    def matrix(self, n: int) -> Csr:
-        """Return the matrix of the quadratic form in the residuals."""
-        return sparse.csr_array((self.weights, self.pairs), (n, n))
+    def matrices(self, n: int) -> list[Csr]:
+        """Return the matrix of each quadratic form in the residuals."""
+        return [sparse.csr_array((weights, self.pairs), (n, n)) for weights in self.weights]
 
-    def evaluate(self, link: Link, index: Index, y: Array) -> tuple[float, Array]:
-        """Return the moment and its gradient; ``index`` holds the covariances of the pairs."""
+    def evaluate(self, link: Link, index: Index, y: Array) -> tuple[Array, Array]:
+        """Return the moments and their Jacobian; ``index`` holds the covariances of the pairs."""
         (i, j), moments, n = self.pairs, index.moments, len(y)
         sigma = moments.sigma
         r = np.clip(moments.covariance / (sigma[i] * sigma[j]), -0.9999, 0.9999)
@@ -82,10 +89,12 @@ class ProductMoment:
         mean, by_first, by_second, by_r = outcome_covariance(scores[i], scores[j], r)
 
         density = np.exp(log_density)
-        by_index = sum(
-            np.bincount(own, self.weights * (density[own] * miss[other] + score_slope[own] * by), n)
-            for own, other, by in [(i, j, by_first), (j, i, by_second)]
-        )
-        gradient = -by_index @ index.jacobian
-        gradient[-r_slopes.shape[1] :] -= (self.weights * by_r) @ r_slopes
-        return float(self.weights @ (miss[i] * miss[j] - mean)), gradient
+        through_first = density[i] * miss[j] + score_slope[i] * by_first
+        through_second = density[j] * miss[i] + score_slope[j] * by_second
+        by_index = [
+            np.bincount(i, weights * through_first, n) + np.bincount(j, weights * through_second, n)
+            for weights in self.weights
+        ]
+        jacobian = -np.reshape(by_index, (-1, n)) @ index.jacobian
+        jacobian[:, -r_slopes.shape[1] :] -= (self.weights * by_r) @ r_slopes
+        return self.weights @ (miss[i] * miss[j] - mean), jacobian

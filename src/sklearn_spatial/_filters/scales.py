@@ -1,0 +1,153 @@
+"""σ at any size: the choice between probing, a Cholesky factor and closed forms."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sklearn_spatial._filters.colouring import distant_colours
+from sklearn_spatial._filters.limit import LimitInverse
+from sklearn_spatial._filters.precision import Field, Prior
+from sklearn_spatial._filters.probing import Moments, Pairs, probe, row_variances
+from sklearn_spatial._types import Array
+
+if TYPE_CHECKING:
+    from sklearn_spatial._filters.filter import Operator, SpatialFilter
+
+# Up to this many units σ is exact to rounding; beyond, it is within _TOLERANCE.
+EXACT_UNITS = 5_000
+_TOLERANCE = 1e-3
+# Probing with this many colours costs about as much as a Cholesky factor.
+_DEAR = 512
+
+
+class Scales:
+    """Finds the moments of one filter's operators, and keeps what they have in common."""
+
+    def __init__(self, family: "SpatialFilter") -> None:
+        self._graphs, self._n = family.graphs, family.n
+        self._is_exact = family.inverse == "exact"
+        self._links = sum(graph.matrix.nnz for graph in family.graphs)
+        self._colourings: dict[int, Array] = {}
+        # The colours found to suffice, and the lags' strengths at which they were.
+        self._checked: tuple[int, Array] | None = None
+        # The latest moments with slopes: their lags, their pairs, and themselves.
+        self._latest: tuple[Array, Pairs | None, Moments] | None = None
+        # With each unit's rank, rough moments on a small graph do not follow the units' order.
+        self.ranks: Array | None = None
+
+    def moments(
+        self, operator: "Operator", slopes: bool, pairs: Pairs | None, rough: bool
+    ) -> Moments:
+        n, n_slopes = self._n, len(operator.lags) * slopes
+        if known := (pairs is None and _closed_form(operator)) or self._nearby(operator, pairs):
+            return known
+        if rough and n > EXACT_UNITS:
+            count = 32 * int(np.clip(1_500_000 // max(self._links, 1), 1, 16))
+            return probe(operator, np.arange(n) % count, np.float32, n_slopes, pairs)
+        if rough and slopes and n > 500 and self.ranks is not None:
+            return probe(operator, self.ranks % 128, np.float64, n_slopes, pairs, self.ranks)
+        if n <= EXACT_UNITS and not slopes and pairs is None and n > 900 and self._can_factor:
+            return self._from_factor(operator)
+        if n <= EXACT_UNITS:
+            found = probe(operator, np.arange(n), np.float64, n_slopes, pairs)
+        else:
+            found = self._large(operator, n_slopes, pairs)
+        if slopes:
+            self._latest = operator.lags, pairs, found
+        return found
+
+    def sigma(self, operator: "Operator", rows: Array) -> Array:
+        if known := _closed_form(operator):
+            return known.sigma[rows]
+        if len(rows) > _DEAR:
+            return self.moments(operator, False, None, False).sigma[rows]
+        dtype = np.float64 if self._n <= EXACT_UNITS else np.float32
+        return np.sqrt(row_variances(operator, rows, dtype))
+
+    def _nearby(self, operator: "Operator", pairs: Pairs | None) -> Moments | None:
+        """Extrapolate from the latest moments, if the lags have barely moved.
+
+        The error is about the square of the move as a share of the way to instability, and a
+        descent's last steps are that short.
+        """
+        if self._latest is None or (pairs is not None and pairs is not self._latest[1]):
+            return None
+        lags, _, known = self._latest
+        move = operator.lags - lags
+        share = np.sum(np.abs(move) / (operator.family.limits - np.abs(lags)))
+        if share > (5e-5 if self._n <= EXACT_UNITS else 1e-2):
+            return None
+        return replace(
+            known,
+            variance=known.variance + known.d_variance @ move,
+            diagonal=known.diagonal + known.d_diagonal @ move,
+            covariance=known.covariance + known.d_covariance @ move,
+        )
+
+    def _large(self, operator: "Operator", n_slopes: int, pairs: Pairs | None) -> Moments:
+        def probed(count: int) -> Moments:
+            return probe(operator, self._colours(count), np.float32, n_slopes, pairs)
+
+        # The colours needed grow with the neighbours and with the lags' reach.
+        strength = np.abs(operator.lags) / operator.family.limits
+        guess = 6 * self._links / self._n / (1 - min(strength.max(), 0.97))
+        count = int(2 ** np.round(np.log2(max(guess, 128))))
+        if self._checked and np.all(1 - strength >= 0.9 * (1 - self._checked[1])):
+            return probed(self._checked[0])
+
+        # Double the colours until σ settles. The largest change measures the coarser result's
+        # error; the finer one's is at most two thirds of it, and less if changes shrink fast.
+        previous, earlier_change = None, 0.0
+        while count < _DEAR or pairs is not None or not self._can_factor:
+            if previous is None:
+                previous = probe(operator, self._colours(count // 2), np.float32).sigma
+            found = probed(count)
+            changes = np.abs(found.sigma / previous - 1)
+            change = float(np.linalg.norm(changes))
+            shrinkage = min(2 / 3, 3 * change / earlier_change) if earlier_change else 2 / 3
+            if 2 * count >= self._n or changes.max() * shrinkage < _TOLERANCE:
+                self._checked = count, strength
+                return found
+            count, previous, earlier_change = 2 * count, found.sigma, change
+        exact = self._from_factor(operator)
+        if not n_slopes:
+            return exact
+        # Slopes only steer a descent and scale its errors: a percent of noise in each is harmless.
+        return replace(probed(_DEAR), variance=exact.variance, diagonal=exact.diagonal)
+
+    def _colours(self, count: int) -> Array:
+        if 2 * count >= self._n:
+            return np.arange(self._n)
+        if count not in self._colourings:
+            matrices = [graph.matrix for graph in self._graphs]
+            self._colourings[count] = distant_colours(matrices, count)
+        return self._colourings[count]
+
+    @property
+    def _can_factor(self) -> bool:
+        return self._is_exact and len(self._graphs) == 1 and self._graphs[0].factors_cheaply
+
+    @cached_property
+    def _field(self) -> Field:
+        return Field([self._graphs[0].matrix])
+
+    def _from_factor(self, operator: "Operator") -> Moments:
+        variance, diagonal = Prior(self._field, operator.lags).scales()
+        none = np.zeros((self._n, 0))
+        return Moments(variance, diagonal, np.zeros(0), none, none, none[:0])
+
+
+def _closed_form(operator: "Operator") -> Moments | None:
+    n, factors = operator.n, operator.factors
+    no_pairs = np.zeros((0, len(factors)))
+    if len(factors) == 1 and isinstance(factors[0], LimitInverse):
+        variance, diagonal, *slopes = factors[0].closed_form()
+        d_variance, d_diagonal = (slope[:, None] for slope in slopes)
+        return Moments(variance, diagonal, np.zeros(0), d_variance, d_diagonal, no_pairs)
+    if not operator.lags.any():
+        # Without self-links, σ and the diagonal are flat at zero lags.
+        flat = np.zeros((n, len(factors)))
+        return Moments(np.ones(n), np.ones(n), np.zeros(0), flat, flat, no_pairs)
+    return None
