@@ -87,7 +87,7 @@ def _covariance(problem: Problem, lags: Array, sites: Sites) -> Array:
     X, y, p, limits = problem.design.matrix, problem.y, problem.n_beta, problem.filter.limits
     field = Field.of(problem.filter)
     at_estimate = Propagation(Prior(field, lags), X, y)
-    centre = at_estimate.run(sites, tol=1e-9, max_sweeps=_MAX_SWEEPS)
+    centre = at_estimate.run(sites, tol=0.1 * _NUDGE**2, max_sweeps=_MAX_SWEEPS)
     origin = _gradient(centre, at_estimate.prior)
 
     # 1. Directions along which the estimates are nearly uncorrelated, so that inverting does not

@@ -85,7 +85,7 @@ def fit_likelihood(
 
     # 3. On similar graphs only the features tell a lag from correlated errors, so there can be
     # a second summit with the two exchanged.
-    if len(limits) == 2 and converged and n_iter < max_iter:
+    if converged and n_iter < max_iter and _has_similar_graphs(problem):
         mirror = evaluate(best.u[::-1], best.sweep.sites, 0.1)
         if mirror.value > best.value - 10:
             other, more, arrived = _climb(evaluate, mirror, max_iter - n_iter, tol)
@@ -101,6 +101,14 @@ def fit_likelihood(
         troubles.append(SEPARATION)
     estimate = Estimate(np.append(best.sweep.beta, lags), best.sweep.cavity_index, n_iter, troubles)
     return LikelihoodFit(estimate, best.sweep.sites, best.value)
+
+
+def _has_similar_graphs(problem: Problem) -> bool:
+    """Whether there are two graphs, and the sparser has most of its links in the other."""
+    if len(problem.filter.graphs) < 2:
+        return False
+    first, second = (graph.matrix for graph in problem.filter.graphs)
+    return 2 * first.multiply(second).nnz > min(first.nnz, second.nnz)
 
 
 def _climb(
