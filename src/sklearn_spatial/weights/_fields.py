@@ -38,7 +38,8 @@ def table_columns(table: Any, name: str, kind: str) -> tuple[pd.Index | None, di
             table = table.set_axis(range(table.shape[1]), axis=1)
         return table.index, dict(table.items())
     if isinstance(table, pd.Series):
-        return table.index, {0 if table.name is None else table.name: table}
+        unnamed = "geometry" if is_geometry(table) else 0
+        return table.index, {unnamed if table.name is None else table.name: table}
     if hasattr(table, "crs"):
         return None, {"geometry": pd.Series(table)}
     array = np.asarray(table)
@@ -140,7 +141,7 @@ class Field:
 
     def _note_crs(self, columns: dict[Any, Any]) -> None:
         crs = getattr(getattr(next(iter(columns.values())), "array", None), "crs", None)
-        if crs is not None:
+        if crs is not None and self.crs is None:
             self.crs, self.geographic = crs.srs, crs.is_geographic
 
     def _from_geometry(self, column: Any) -> Array:

@@ -53,7 +53,7 @@ def as_numbers(column: Any, what: str, cure: str) -> Array:
         raise ValueError(f"Complex data not supported: {what} is complex.")
     try:
         if column.dtype.kind in "mM":
-            raise TypeError("dates and durations have no unit")
+            raise ValueError("dates and durations have no unit")
         if isinstance(column, np.ndarray) or column.dtype.kind in "fiub":
             if isinstance(column.dtype, np.dtype):
                 return np.asarray(column, dtype=np.float64)
@@ -61,7 +61,7 @@ def as_numbers(column: Any, what: str, cure: str) -> Array:
         values = np.asarray(column, dtype=object)
         return np.where(pd.isna(values), np.nan, values).astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} is not numeric ({error}). {cure}") from error
+        raise type(error)(f"{what} is not numeric ({error}). {cure}") from error
 
 
 class Rows:

@@ -43,8 +43,13 @@ class SecondSet:
         source, facts = Source.open("W", W, Claim(rows))
         check_target_index(rows, y, source.rosters())
         ids, columns = table_columns(fetch(places), "places", POINTS)
-        field = Field("places", POINTS, titles=list(columns), crs=source.fields["coords"].crs)
-        coords = field.read_columns(columns)
+        field = Field("places", POINTS, crs=source.fields["coords"].crs)
+        coords = field.read_columns(columns, first=True)
+        if field.geographic and not source.spherical:
+            raise ValueError(
+                "places are in degrees, but W measures on a plane. If the rows are in degrees "
+                "too, set metric='haversine'; otherwise use places.to_crs(...)."
+            )
         field.check(coords)
         if coords.shape[1] != facts["coords"].shape[1]:
             raise ValueError(
@@ -76,8 +81,8 @@ class SecondSet:
 
 def _read_values(values: Any, place_ids: Any, count: int) -> tuple[Array, list[str]]:
     ids, columns = table_columns(values, "values", NUMBERS)
-    field = Field("values", NUMBERS, titles=list(columns))
-    numbers = field.read_columns(columns)
+    field = Field("values", NUMBERS)
+    numbers = field.read_columns(columns, first=True)
     field.check(numbers)
     if len(numbers) != count:
         raise ValueError(f"values has {len(numbers):,} rows, but there are {count:,} places.")

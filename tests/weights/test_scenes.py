@@ -1,0 +1,238 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from weights_support import AB, XY, by_row, links, make_map, standardised
+
+from sklearn_spatial.weights import DelaunayWeights, KernelWeights, KNNWeights, RadiusWeights
+from sklearn_spatial.weights._layout import lay_out
+from sklearn_spatial.weights._locations import Locations
+
+X = make_map()
+KNN = KNNWeights(4, XY)
+FIXED = KNN.build(X)
+CASES = {
+    "knn": lambda X: (X, KNN),
+    "knn, table": lambda X: (X[AB], KNNWeights(4, X[XY])),
+    "knn, array": lambda X: (X.to_numpy(), KNNWeights(4, [2, 3])),
+    "knn, groups": lambda X: (X.assign(g=X.a > 0), KNNWeights(4, XY, exclude_same="g")),
+    "knn, sphere": lambda X: (
+        X.assign(x=X.x % 7, y=X.y % 7),
+        KNNWeights(4, XY, metric="haversine"),
+    ),
+    "radius": lambda X: (X, RadiusWeights(0.08, XY)),
+    "kernel": lambda X: (X, KernelWeights(0.08, XY)),
+    "delaunay": lambda X: (X, DelaunayWeights(XY)),
+    "graph": lambda X: (X[AB], by_row(lay_out(X, None, {"W": KernelWeights(0.08, XY)}))),
+}
+
+
+def rows_of_units(layout, scene, held_out):
+    """Number a scene's units as rows of the data, whose first rows were held out."""
+    rows = layout.order[scene.origin] + held_out
+    rows[scene.rows] = np.arange(len(scene.rows))
+    return rows
+
+
+def fitted(X, W, **options):
+    return lay_out(X, None, {"W": W}, **options)
+
+
+def training_rows(layout, scene):
+    origin = scene.origin[scene.rows]
+    return np.where(origin >= 0, layout.order[origin], -1)
+
+
+@pytest.mark.parametrize("kind", ["uniform", "grid", "crowded"])
+@pytest.mark.parametrize("case", CASES)
+def test_a_scene_has_the_graph_of_a_fit_on_all_rows(case, kind):
+    rows, W = CASES[case](make_map(625, kind=kind))
+    for held_out, standardize in ((5, True), (5, False), (200, True)):
+        whole = fitted(rows, W, standardize=standardize)
+        layout = fitted(rows[held_out:], W, standardize=standardize)
+        scene = layout.join(rows[: held_out + 3])
+        which = rows_of_units(layout, scene, held_out)
+        assert abs(scene.graphs["W"] - by_row(whole)[which][:, which]).max() < 1e-12
+        units = np.argsort(whole.order)[which]
+        assert_allclose(scene.row_sums["W"], whole.row_sums["W"][units])
+        assert_array_equal(scene.features, whole.features[units])
+        assert_array_equal(scene.labelled, which >= held_out)
+
+
+@pytest.mark.parametrize("case", ["knn", "knn, groups", "kernel", "graph"])
+def test_hops_keep_every_unit_within_reach_and_little_else(case):
+    rows, W = CASES[case](make_map(900))
+    whole, layout = by_row(fitted(rows, W)), fitted(rows[2:], W)
+    steps = dijkstra(whole, directed=False, unweighted=True, indices=[0, 1, 2], min_only=True)
+    scene = layout.join(rows[:3], hops=3)
+    which = rows_of_units(layout, scene, 2)
+    assert set(np.flatnonzero(steps <= 3)) <= set(which)
+    assert len(which) < 1.3 * (steps <= 3).sum()
+    assert_allclose(scene.graphs["W"].toarray(), standardised(whole[which][:, which].toarray()))
+
+
+@pytest.mark.parametrize("held_out", [500, 2_500])
+def test_a_large_scene_is_compact_and_ignores_the_order_of_the_batch(held_out):
+    rows = make_map(4_000)
+    layout = fitted(rows[held_out:], KNNWeights(8, XY))
+    scene, again = layout.join(rows[:held_out]), layout.join(rows[:held_out][::-1])
+    assert_array_equal(again.rows[::-1], scene.rows)
+    assert (scene.graphs["W"] != again.graphs["W"]).nnz == 0
+    assert np.median(scene.coordinates("W").reshape(-1, 40, 2).std(axis=1)) < 0.08
+
+
+@pytest.mark.parametrize(
+    "disguise",
+    [
+        lambda X: X,
+        lambda X: X.reset_index(drop=True),
+        lambda X: X.astype("float32").set_axis(list("pqrst")),
+        lambda X: X.to_numpy(),
+    ],
+)
+def test_training_rows_are_recognised_by_place_and_features(disguise):
+    rows = make_map(kind="crowded") * [1, 1e6, 1e6, 1e6]
+    layout, chosen = fitted(rows, KNNWeights(4, [2, 3])), [9, 3, 50, 3, 7]
+    scene = layout.join(disguise(rows.iloc[chosen]))
+    assert_array_equal(training_rows(layout, scene), chosen)
+    assert len(scene.origin) == len(rows)
+    assert scene.labelled.all()
+
+
+@pytest.mark.parametrize("case", ["knn", "knn, table", "knn, array", "graph"])
+def test_a_scenario_replaces_features_and_silences_labels_but_moves_no_link(case):
+    rows = make_map(kind="crowded")
+    given, W = CASES[case](rows)
+    layout = fitted(given, W)
+    changed = rows.assign(a=rows.a.mask(rows.index < 10, 9.0))
+    scene = layout.join(CASES[case](changed)[0])
+    assert_array_equal(training_rows(layout, scene), np.arange(len(rows)))
+    assert_array_equal(scene.labelled[scene.rows], rows.index >= 10)
+    assert_array_equal(scene.features[scene.rows], changed[AB])
+    assert (scene.graphs["W"] != layout.graphs["W"]).nnz == 0
+
+
+def test_another_flat_at_a_known_address_is_a_new_unit():
+    layout = fitted(X, KNN)
+    scene = layout.join(X[:1].assign(a=9.0).set_axis([999]))
+    assert scene.origin[scene.rows] == -1
+    assert scene.labelled.sum() == len(X)
+
+
+def test_a_label_cannot_reach_its_row_through_a_copy():
+    resampled = X.iloc[[0, 0, 0, *range(1, len(X))]]
+    for rows in (resampled, resampled.to_numpy()):
+        layout = fitted(rows, KNNWeights(4, [2, 3]))
+        assert not by_row(layout).toarray()[:3, :3].any()
+        scene = layout.join(rows[:3])
+        assert len(set(scene.rows)) == 1
+        assert set(np.flatnonzero(scene.labelled & (layout.order < 3))) == set(scene.rows)
+
+    # Under labels of their own they are twins, and a row with neither label could be either.
+    layout = fitted(resampled.reset_index(drop=True), KNN)
+    assert_array_equal(training_rows(layout, layout.join(X[:1].set_axis([2]))), [2])
+    scene = layout.join(X[:1].set_axis([999]))
+    assert set(np.flatnonzero(scene.labelled & (layout.order < 3))) == set(scene.rows)
+
+    # The same unit twice in one batch, once with other features.
+    scene = fitted(X, KNN).join(pd.concat([X[:1], X[:1].assign(a=9.0)]))
+    assert not scene.labelled[scene.rows].any()
+    assert_array_equal(scene.features[scene.rows, 0], [X.a[0], 9])
+
+
+def test_a_unit_known_by_id_may_move():
+    weights = {"W": KNN, "M": FIXED}
+    moved = X.assign(x=X.x.mask(X.index == 5, 2.0))
+    layout = lay_out(X, None, weights)
+    scene = layout.join(moved)
+    assert_allclose(scene.graphs["W"][scene.rows][:, scene.rows].toarray(), links(moved, KNN))
+    assert_array_equal(scene.labelled[scene.rows], X.index != 5)
+
+
+def test_a_layout_is_deaf_to_later_edits():
+    rows, table = X[AB].to_numpy().copy(), X[XY].to_numpy().copy()
+    recipe = KNNWeights(4, table)
+    layout = fitted(pd.DataFrame(rows[:100], copy=False), recipe)
+    rows[:], table[:] = 0, 0
+    recipe.set_params(k=1)
+    scene = layout.join(X[AB])
+    assert_allclose(scene.graphs["W"][scene.rows][:, scene.rows].toarray(), links(X, KNN))
+    assert scene.labelled.sum() == 100
+
+
+def test_locations_have_coordinates_and_no_links():
+    layout = lay_out(X[:100], None, {"W": FIXED, "M": None, "coords": Locations(XY)})
+    scene = layout.join(X[90:])
+    assert list(scene.graphs) == ["W"]
+    assert scene.coordinates("W") is None
+    assert_array_equal(scene.coordinates("coords")[scene.rows], X[XY][90:])
+
+
+def test_columns_of_every_type():
+    counts = np.arange(len(X)) % 3
+    clean = X.assign(c=counts * 1.0, d=(counts > 0) * 1.0, e=counts * 1.0)
+    messy = X.astype({"x": "Float64"}).assign(
+        c=pd.array(counts, "Int64"), d=pd.array(counts > 0, "boolean"), e=pd.Categorical(counts)
+    )
+    expected = fitted(clean, KNN)
+    assert_array_equal(fitted(messy, KNN).features, expected.features)
+    from_sparse = fitted(sparse.csr_matrix(clean.to_numpy()), KNNWeights(4, [2, 3]))
+    assert_array_equal(from_sparse.features, expected.features)
+    assert from_sparse.feature_names == ["x0", "x1", "x4", "x5", "x6"]
+
+
+@pytest.mark.parametrize(
+    ("column", "words"),
+    [
+        (X.a.mask(X.index < 2), r"NaN in column 'c' \(2 rows\)"),
+        (X.a.mask(X.index < 1, np.inf), r"infinity in column 'c' \(1 row\)"),
+        (pd.array([None] * 3 + [1] * 117, "Int64"), r"NaN in column 'c' \(3 rows\)"),
+        ("brick", "'c' of X is not numeric.*OneHotEncoder"),
+        (pd.Timestamp("2020-01-01"), "'c' of X is not numeric"),
+        (1j, "Complex data not supported"),
+    ],
+)
+def test_bad_features(column, words):
+    with pytest.raises(ValueError, match=words):
+        fitted(X.assign(c=column), KNN)
+
+
+def fresh(rows):
+    return rows[AB].reset_index(drop=True)
+
+
+@pytest.mark.parametrize("size", [60, 90, 119])
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_fresh_index_trap(size, discrete):
+    rows = (X > 0) * 1.0 if discrete and size < 119 else X
+    with pytest.raises(ValueError, match="index looks fresh.*pd.DataFrame"):
+        fitted(fresh(rows[:size]), FIXED).join(fresh(rows[size:]))
+
+
+def test_a_reset_index_at_prediction_only():
+    with pytest.raises(ValueError, match="index looks fresh"):
+        fitted(X[AB], FIXED).join(fresh(X[50:70]))
+    with pytest.warns(UserWarning, match="index looks fresh"):
+        fitted(X[AB][::2], FIXED).join(fresh(X[1::2][:40]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_scenarios_are_not_taken_for_the_trap():
+    first = X[AB][:60]
+    layout = fitted(first, FIXED)
+    for scenario in (first + 1, first.assign(a=0.0), first[:20].assign(a=0.0), X[AB].assign(a=0.0)):
+        scene = layout.join(scenario)
+        assert not scene.labelled[scene.rows].any()
+    assert not fitted(X[AB], FIXED).join(X[AB][:1] + 1).labelled.all()
+
+
+def test_an_array_for_a_model_fitted_on_a_frame():
+    shuffled = X[AB].sample(frac=1, random_state=0)
+    layout = fitted(shuffled, FIXED)
+    assert layout.join(X[AB].to_numpy()).labelled.all()
+    with pytest.raises(ValueError, match="fitted on a DataFrame in another order"):
+        layout.join(shuffled.to_numpy())
+    with pytest.raises(ValueError, match="array of 10 rows"):
+        layout.join(shuffled.to_numpy()[:10])
