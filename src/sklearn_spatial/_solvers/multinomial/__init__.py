@@ -1,0 +1,1 @@
+"""The multinomial logit with spatial lags, in one period or several."""
