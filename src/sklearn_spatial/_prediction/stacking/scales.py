@@ -1,0 +1,205 @@
+"""The weights with which a unit hears the training units around it, at several scales.
+
+No weight depends on a label, and a unit never hears itself.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_spatial._stored import record
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._neighbours import Finder, addresses, nearest
+
+_CLOSE = 8  # The neighbours whose mean distance is the local unit of length.
+_REACH = 128
+_WIDTHS = (0.3, 1.0)  # In local units.
+_RANKS = (8, 32)
+_FADE = 10.0  # At this many local units from the nearest label, ranks stop meaning much.
+_KRIGED, _RANGE, _NUGGET = 20, 2.0, 0.5
+# A unit is near, or far, at these logarithms of its distance from labels over theirs.
+_NEAR, _FAR = 0.3, 1.3
+
+# Weights below these are dropped, which bounds the work of a walk that meets a hub.
+_LEAST_STEP, _LEAST_VISIT = 4e-3, 5e-4
+_STAY = 0.2
+# In a graph, a unit is near if this share of its weights falls on training units.
+_SURROUNDED = 0.4
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What some units hear. Each matrix is units x training units; the last is the widest.
+
+    Weights count as numbers of labels, except those of kriging, which estimate a mean.
+    """
+
+    counts: list[Csr]
+    kriging: Csr | None
+    remoteness: Array  # 0 among the training units, 1 far from them all.
+
+
+def _quotient(top: Array | float, bottom: Array) -> Array:
+    return np.divide(top, bottom, out=np.zeros(len(bottom)), where=bottom > 0)
+
+
+def _scale_rows(matrix: Csr, factors: Array) -> Csr:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def standardised(matrix: Csr) -> Csr:
+    """Scale each row that has weights to sum to one."""
+    return _scale_rows(matrix, _quotient(1.0, matrix.sum(axis=1)))
+
+
+def _pruned(matrix: Csr, least: float) -> Csr:
+    # The margin keeps rounding from deciding the fate of a weight such as 1/250.
+    matrix.data[matrix.data < least * (1 - 1e-9)] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _on_training(weights: Csr, rows: Array, source: Array, n: int) -> tuple[Csr, Array]:
+    """Turn the weights of units ``rows`` into counts of other training units.
+
+    Also return the share of each row that falls on those, or 1 if it is empty. A row that
+    falls wholly on them sums to its effective number of neighbours.
+    """
+    links = weights.tocoo()
+    others = links.col != rows[links.row]
+    row, column, data = links.row[others], source[links.col[others]], links.data[others]
+    total, squares = (np.bincount(row, values, len(rows)) for values in (data, data**2))
+    kept = column >= 0
+    counts = (data * _quotient(total, squares)[row])[kept]
+    missed = _quotient(np.bincount(row, data * ~kept, len(rows)), total)
+    return sparse.csr_array((counts, (row[kept], column[kept])), shape=(len(rows), n)), 1 - missed
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Units with their graph, and their points if they have any."""
+
+    graph: Csr
+    points: Array | None
+    origin: Array  # Each unit's position among the training units, or -1.
+
+    @cached_property
+    def step(self) -> Csr:
+        """One step of a random walk. It may stay put, or a grid's parity would show."""
+        forward = standardised(self.graph)
+        moves = _pruned(standardised(sparse.csr_array(forward + forward.T)), _LEAST_STEP)
+        return sparse.csr_array((1 - _STAY) * moves + _STAY * sparse.eye_array(len(self.origin)))
+
+
+@record("stacking_walks")
+@dataclass(frozen=True)
+class Walks:
+    """Scales from the powers of a graph, for units without coordinates."""
+
+    present: Array  # The training units that can be heard.
+    lengths: tuple[int, ...]
+
+    @classmethod
+    def of(cls, graph: Csr, present: Array) -> Self:
+        """Choose walks that end among a few hundred units."""
+        degree = graph.nnz / graph.shape[0]
+        return cls(present, (2, 4, 8) if degree <= 16 else (2, 4) if degree <= 50 else (2,))
+
+    @property
+    def names(self) -> list[str]:
+        return ["W", *(f"{length} steps" for length in self.lengths)]
+
+    def reach(self, around: Surroundings, rows: Array) -> Reach:
+        source, n = _sources(around, self.present), len(self.present)
+        found = [_on_training(around.graph[rows], rows, source, n)]
+        visits = around.step[rows]
+        for length in range(2, self.lengths[-1] + 1):
+            visits = _pruned(visits @ around.step, _LEAST_VISIT)
+            if length in self.lengths:
+                found.append(_on_training(visits, rows, source, n))
+        share = (found[0][1] + found[-1][1]) / 2
+        return Reach([counts for counts, _ in found], None, np.maximum(1 - share / _SURROUNDED, 0))
+
+
+def _sources(around: Surroundings, present: Array) -> Array:
+    return np.where(present[around.origin], around.origin, -1)
+
+
+def kriging_weights(points: Array, distances: Array, ranges: Array) -> Array:
+    """Return simple kriging's weights, under an exponential covariance with a nugget.
+
+    Each row has its own neighbours' ``points``, its ``distances`` to them, and its range.
+    """
+    squares = sum((axis[:, :, None] - axis[:, None]) ** 2 for axis in np.moveaxis(points, 2, 0))
+    among = np.exp(-np.sqrt(squares) / ranges[:, None, None]) + _NUGGET * np.eye(points.shape[1])
+    return np.linalg.solve(among, np.exp(-distances / ranges[:, None])[:, :, None])[:, :, 0]
+
+
+@record("stacking_kernels")
+@dataclass(frozen=True)
+class Kernels:
+    """Scales from distances, in a unit of length that follows the density of the points."""
+
+    present: Array
+    points: Array
+    spacing: Array  # Each training unit's mean distance to its closest others.
+    lengths: Array  # The same among distinct addresses, so never zero.
+
+    @classmethod
+    def of(cls, points: Array, present: Array) -> Self:
+        """Measure how closely the training units lie."""
+        spacing = nearest(points, _CLOSE)[0].mean(axis=1)
+        residents, starts = addresses(points)
+        lengths = spacing if len(starts) > len(points) else np.ones(len(points))
+        if 2 < len(starts) <= len(points):
+            apart = nearest(points[residents[starts[:-1]]], _CLOSE)[0].mean(axis=1)
+            lengths[residents] = np.repeat(apart, np.diff(starts))
+        return cls(present, points, spacing, lengths)
+
+    @property
+    def names(self) -> list[str]:
+        widths = [f"{width:g} spacings" for width in _WIDTHS]
+        return ["W", *widths, *(f"{rank} nearest" for rank in _RANKS), "kriging"]
+
+    @cached_property
+    def _search(self) -> tuple[Finder, Array]:
+        return Finder(self.points[self.present]), np.flatnonzero(self.present)
+
+    def _nearest_others(self, points: Array, origin: Array) -> tuple[Array, Array]:
+        finder, units = self._search
+        distances, found = finder.query(points, min(_REACH + 1, len(units)))
+        found = units[found]
+        # Each row drops itself, or else the farthest, so that all are as long.
+        dropped = found == origin[:, None]
+        dropped[:, -1] |= ~dropped.any(axis=1)
+        return distances[~dropped].reshape(len(points), -1), found[~dropped].reshape(
+            len(points), -1
+        )
+
+    def reach(self, around: Surroundings, rows: Array) -> Reach:
+        assert around.points is not None
+        n = len(self.present)
+        distances, near = self._nearest_others(around.points[rows], around.origin[rows])
+
+        def matrix(weights: Array) -> Csr:
+            width = weights.shape[1]
+            parts = weights.ravel(), near[:, :width].ravel(), width * np.arange(len(rows) + 1)
+            return sparse.csr_array(parts, shape=(len(rows), n))
+
+        length = self.lengths[near[:, :_CLOSE]].mean(axis=1)
+        relative = distances / length[:, None]
+        fade, ranks = np.exp(-relative[:, :1] / _FADE), np.arange(near.shape[1])
+        links = _on_training(around.graph[rows], rows, _sources(around, self.present), n)[0]
+        counts = [_scale_rows(links, fade[:, 0])]
+        counts += [matrix(np.exp(-relative / width)) for width in _WIDTHS]
+        counts += [matrix(fade * np.exp(-ranks / rank)) for rank in _RANKS]
+        kriged = self.points[near[:, :_KRIGED]], distances[:, :_KRIGED], _RANGE * length
+
+        usual = self.spacing[near[:, :_CLOSE]].mean(axis=1) / length
+        gap = np.log((relative[:, :_CLOSE].mean(axis=1) + 0.05) / (usual + 0.05))
+        remoteness = np.clip((gap - _NEAR) / (_FAR - _NEAR), 0, 1)
+        return Reach(counts, matrix(kriging_weights(*kriged)), remoteness)
