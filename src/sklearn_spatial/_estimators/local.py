@@ -150,10 +150,12 @@ class LocalLagModel(OneLagModel):
         size = (
             f"{self.bandwidth_:,} neighbours" if settings["adaptive"] else f"{self.bandwidth_:.4g}"
         )
+        spread = self._surface.spread * self._to_params[-1, -1]
         quantiles = np.quantile(self.rho_, [0, 0.25, 0.5, 0.75, 1])
         return {
             "Bandwidth": size + ", by cross-validation" * (settings["bandwidth"] == "cv"),
             "Varies over the map": "lag and intercept" if settings["local_intercept"] else "lag",
+            "Shrinkage of the lag (prior sd)": f"{spread:.2g}",
             "Local degrees of freedom": f"{self._errors(self._surface).degrees:.1f}",
             "Local lag (min, quartiles, max)": ", ".join(f"{q:.3f}" for q in quantiles),
             "Test of a constant lag": str(constant_lag_test(self._surface, self._noise())),

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from sklearn_spatial._solvers.mixed import MixedFit, Surface, fit_mixed, row_products
@@ -44,6 +44,13 @@ class LagTest:
         return f"{self.statistic:.3f} on {self.degrees:.1f} df, p = {self.p_value:.3g}"
 
 
+def _constant_influence(columns: Array) -> Array:
+    """Return the weights of the noise in the coefficients of the fit with nothing local."""
+    # An orthonormal basis, since a target far from zero makes its lag all but constant.
+    basis = linalg.orth(np.delete(columns, [-3, -1], axis=1), rcond=1e-12)
+    return basis @ np.linalg.pinv(columns[:, :-2].T @ basis)
+
+
 def _influence(surface: Surface, fit: MixedFit) -> Array:
     """Return the weights of the noise in γ, a column for each coefficient."""
     problem = surface.problem
@@ -56,8 +63,7 @@ def _influence(surface: Surface, fit: MixedFit) -> Array:
     equations = np.einsum("ick,ik->ic", received, problem.local_instruments)
     equations[:, :fixed] += fit.purged
     # The equations hold γ near the constant-lag fit, which has its own error.
-    instruments = np.delete(problem.columns, [-3, -1], axis=1)
-    start = instruments @ np.linalg.pinv(problem.regressors.T @ instruments)
+    start = _constant_influence(problem.columns)
     equations[:, :fixed] += start[:, :fixed]
     return equations @ np.linalg.pinv(fit.jacobian).T
 
@@ -86,19 +92,10 @@ def local_errors(surface: Surface, noise: Noise | None = None) -> LocalErrors:
         scale = fit.residuals @ fit.residuals / max(n - degrees, 1)
         return LocalErrors(covariance * scale, np.sqrt(variance * scale), degrees)
     # Correlated noise widens every window's error about as it does the whole map's.
-    signal = _without_local_level(surface, problem.columns[:, -2:-1])[0]
+    signal = problem.without_local_level(windows, widths)[0][:, -2:-1]
     joint = noise(np.hstack([influence, signal]))
     scale = joint[-1, -1] / max(float(np.sum(signal**2)), 1e-300)
     return LocalErrors(joint[:-1, :-1], np.sqrt(variance * scale), degrees)
-
-
-def _without_local_level(surface: Surface, values: Array) -> tuple[Array, Array]:
-    """Take a local intercept, if the model has one, out of columns; return its leverage too."""
-    if surface.problem.local == 1:
-        return values, np.zeros(len(values))
-    level = surface.problem.columns[:, -4:-3]
-    sums = surface.windows.sums(surface.widths, level * np.hstack([level, values]))
-    return values - level * sums[:, 1:] / sums[:, :1], level[:, 0] ** 2 / sums[:, 0]
 
 
 def _bumps(surface: Surface, level: int) -> Array:
@@ -117,18 +114,15 @@ def constant_lag_test(surface: Surface, noise: Noise | None = None) -> LagTest:
     variance.
     """
     problem = surface.problem
-    columns, leverage = _without_local_level(surface, problem.columns)
-    if problem.local == 2:
-        columns = np.delete(columns, -4, axis=1)
-    G, H, target = columns[:, :-2], np.delete(columns, [-3, -1], axis=1), columns[:, -1]
-    bread = np.linalg.pinv(G.T @ H, rcond=1e-10)
-    residuals = target - G @ (bread.T @ (H.T @ target))
+    columns, leverage = problem.without_local_level(surface.windows, surface.widths)
+    G, target, influence = columns[:, :-2], columns[:, -1], _constant_influence(columns)
+    residuals = target - G @ (target @ influence)
 
     levels = [level for level in _LEVELS if len(target) >= _REGION_UNITS * 2**level]
     if not levels or not np.ptp(surface.points, axis=0).any():
         return LagTest()
-    weights = np.hstack([_bumps(surface, level) for level in levels]) * H[:, -1:]
-    weights -= H @ (bread @ (G.T @ weights))
+    weights = np.hstack([_bumps(surface, level) for level in levels]) * columns[:, -2:-1]
+    weights -= influence @ (G.T @ weights)
     scores = residuals @ weights
     if problem.local == 2:
         level = problem.columns[:, -4:-3]

@@ -78,7 +78,7 @@ def fit_linear_lag(design: Design, y: Array, graph: LagGraph | None, order: int)
     covariance *= residuals @ residuals / n
     instrument = X @ lag_coef + explained
     total = float(np.sum((y - y.mean() * design.has_intercept) ** 2))
-    gain = n / 2 * np.log(total / max(y_rest @ y_rest, 1e-30 * total)) if total else 0.0
+    gain = n / 2 * np.log(total / max(float(y_rest @ y_rest), 1e-30 * total)) if total else 0.0
     return LinearLagFit(
         beta - rho * lag_coef, rho, covariance, residuals, lagged, instrument, strength, gain
     )

@@ -14,12 +14,15 @@ from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._filters.varying import LOCAL_EDGE, ScaleTable, varying_filter
 from sklearn_spatial._solvers.bandwidth import Smoothing, choose_bandwidth, tainted_rows
 from sklearn_spatial._solvers.links import Link, information, log_likelihood
-from sklearn_spatial._solvers.mixed import MixedProblem, Surface, fit_mixed, fit_surface
+from sklearn_spatial._solvers.mixed import MixedProblem, Pull, Surface, fit_mixed, fit_surface
 from sklearn_spatial._solvers.plain import fit_plain
 from sklearn_spatial._types import Array, Csr
 
 # Keeps coefficients finite under separation; the features are standardised.
 _RIDGE = 1e-2
+# Prior standard deviation of the constant lag's arctanh. Smooth features say little about
+# the lag, and one that chance took to the boundary would ruin predictions in a new region.
+_CONSTANT_PRIOR = 0.5
 _LONGEST_STEP = 0.3
 _MOST_OMITTED = 10_000_000
 
@@ -119,10 +122,10 @@ def fit_local_binary(
     """Fit the model. The first column of ``X`` is the constant."""
     model, windows, local = _Model(X, y, graph, link), smoothing.windows, smoothing.local
 
-    # 1. The constant lag at which the outcomes, taken one by one, are likeliest.
+    # 1. The constant lag at which the outcomes, taken one by one, are most probable.
     def misfit(lag: float) -> float:
         smoothing.report(f"constant lag {lag:.3f}")
-        return -model.constant(lag).log_likelihood
+        return 0.5 * (np.arctanh(lag) / _CONSTANT_PRIOR) ** 2 - model.constant(lag).log_likelihood
 
     bounds = (-LOCAL_EDGE, LOCAL_EDGE)
     mean_lag = float(optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 0.01}).x)
@@ -140,9 +143,11 @@ def fit_local_binary(
     )
 
     # 3. Scoring steps, shortened whenever one turns back on the last.
+    constant_lag, doubt = mean_lag, problem.doubt(windows, choice.widths)
     pace, last = 1.0, np.zeros(len(y))
     for n_iter in range(1, max_iter + 1):  # noqa: B007
-        surface = fit_surface(problem, windows, choice.widths, choice.spread)
+        pull = Pull(doubt, constant_lag - mean_lag)
+        surface = fit_surface(problem, windows, choice.widths, choice.spread, pull)
         new_mean = float(np.clip(mean_lag + surface.coef[-1], *bounds))
         lags, shifts = lags_and_shifts(new_mean, surface.deviations)
         step = lags - state.lags
@@ -159,7 +164,7 @@ def fit_local_binary(
 
     # 4. What each unit's own outcome adds to its index.
     sums = problem.window_sums(windows, choice.widths, sparse.eye_array(len(y), format="csr"))
-    own = surface.deviations - fit_mixed(problem, sums, choice.spread).deviations
+    own = surface.deviations - fit_mixed(problem, sums, choice.spread, pull).deviations
     root = row_scales(link, state.index)
     held_out = final.index - np.einsum("il,il->i", problem.local_regressors, own) / root
 

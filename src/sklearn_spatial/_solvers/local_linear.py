@@ -11,7 +11,7 @@ import numpy as np
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._solvers.bandwidth import Smoothing, choose_bandwidth, tainted_rows
 from sklearn_spatial._solvers.linear_lag import LinearLagFit
-from sklearn_spatial._solvers.mixed import MixedProblem, Surface, fit_surface
+from sklearn_spatial._solvers.mixed import MixedProblem, Pull, Surface, fit_surface
 from sklearn_spatial._types import Array
 
 
@@ -45,7 +45,8 @@ def fit_local_linear(
     omit = tainted_rows(graph.matrix)
     choice = choose_bandwidth(problem, smoothing, omit, lambda errors: float(np.mean(errors**2)))
     smoothing.report("local lags")
-    surface = fit_surface(problem, smoothing.windows, choice.widths, choice.spread)
+    pull = Pull(problem.doubt(smoothing.windows, choice.widths), 0.0)
+    surface = fit_surface(problem, smoothing.windows, choice.widths, choice.spread, pull)
 
     to_params = np.zeros((p + 1, p + 1))
     to_params[:p, :p] = noise * np.roll(np.eye(p), 1, axis=0)

@@ -9,6 +9,7 @@ only global; and "δ averages to zero" for the others.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -16,6 +17,9 @@ from scipy.spatial import KDTree
 from sklearn_spatial._solvers.windows import Windows
 from sklearn_spatial._stored import record
 from sklearn_spatial._types import Array, Csr
+
+# Prior standard deviation of the mean lag about the constant-lag model's.
+_MEAN_SPREAD = 0.25
 
 
 @record("mixed_problem")
@@ -50,6 +54,25 @@ class MixedProblem:
     def window_sums(self, windows: Windows, widths: Array, omit: Csr | None = None) -> Array:
         """Return the products summed over every unit's window: shape (n, local, columns)."""
         return windows.sums(widths, self.products(), omit).reshape(len(widths), self.local, -1)
+
+    def without_local_level(self, windows: Windows, widths: Array) -> tuple[Array, Array]:
+        """Return the columns with a local intercept, if any, taken out; and its leverage."""
+        if self.local == 1:
+            return self.columns, np.zeros(len(widths))
+        level = self.columns[:, -4:-3]
+        sums = windows.sums(widths, level * self.columns)
+        rest = self.columns - level * sums / sums[:, -4:-3]
+        return np.delete(rest, -4, axis=1), level[:, 0] ** 2 / sums[:, -4]
+
+    def doubt(self, windows: Windows, widths: Array) -> float:
+        """Return the weight of the prior that the mean lag is the constant-lag model's.
+
+        It nears one where a local intercept leaves the instrument nothing of its own.
+        """
+        columns = self.without_local_level(windows, widths)[0]
+        others, instrument = columns[:, :-3], columns[:, -2]
+        own = instrument - others @ np.linalg.lstsq(others, instrument, rcond=None)[0]
+        return 1 / (1 + _MEAN_SPREAD**2 * float(own @ own))
 
 
 def _instrument_columns(local: int) -> list[int]:
@@ -100,7 +123,16 @@ class MixedFit:
     jacobian: Array
 
 
-def fit_mixed(problem: MixedProblem, sums: Array, spread: float) -> MixedFit:
+class Pull(NamedTuple):
+    """A prior on the mean lag: its γ goes this share of the way towards a value."""
+
+    share: float
+    towards: float
+
+
+def fit_mixed(
+    problem: MixedProblem, sums: Array, spread: float, pull: Pull | None = None
+) -> MixedFit:
     """Fit the model from its window sums."""
     local, m = problem.local, problem.regressors.shape[1]
     fixed = m - local
@@ -117,6 +149,10 @@ def fit_mixed(problem: MixedProblem, sums: Array, spread: float) -> MixedFit:
     # information on, such as a region's dummy beside a local intercept, stays as it was.
     jacobian = equations[:, :m] + np.diag(np.where(np.arange(m) < fixed, 1.0, 1e-9))
     coef = np.linalg.lstsq(jacobian, equations[:, -1], rcond=None)[0]
+    if pull is not None:
+        coef[-1] += pull.share * (pull.towards - coef[-1])
+        rest = equations[:-1, -1] - jacobian[:-1, -1] * coef[-1]
+        coef[:-1] = np.linalg.lstsq(jacobian[:-1, :-1], rest, rcond=None)[0]
     deviations = fits[:, :, -1] - fits[:, :, :m] @ coef
     residuals = left[:, -1] - left[:, :m] @ coef
     return MixedFit(coef, deviations, residuals, gains, fits[:, :, :m], purged, jacobian)
@@ -171,7 +207,9 @@ class Surface:
         return bool(np.median(counts) < 1.5)
 
 
-def fit_surface(problem: MixedProblem, windows: Windows, widths: Array, spread: float) -> Surface:
+def fit_surface(
+    problem: MixedProblem, windows: Windows, widths: Array, spread: float, pull: Pull | None = None
+) -> Surface:
     """Solve the problem with every unit in its own window."""
-    fit = fit_mixed(problem, problem.window_sums(windows, widths), spread)
+    fit = fit_mixed(problem, problem.window_sums(windows, widths), spread, pull)
     return Surface(problem, windows.points, widths, spread, fit.coef, fit.deviations)

@@ -18,6 +18,7 @@ from sklearn_spatial.weights._layout import lay_out
 _PATTERNS: dict[str, Callable[[Array, Array], Array]] = {
     "radial": lambda u, v: -np.hypot(u - 0.5, v - 0.5),
     "gradient": lambda u, v: u + v,
+    "plateau": lambda u, v: np.minimum(u + v, 1),
     "step": lambda u, v: -(u + v) * (u + v < 1),
 }
 
@@ -25,9 +26,9 @@ _PASSAGES = {
     "design": """\
 n_samples : int, default=1000
     The number of units.
-pattern : {"gradient", "radial", "step"}, default="gradient"
-    The lag rises along the diagonal; peaks at the centre; or falls along the diagonal
-    as far as the middle of the map, and there jumps back to a plateau.
+pattern : {"gradient", "radial", "plateau", "step"}, default="gradient"
+    The lag rises along the diagonal; peaks at the centre; rises as far as the middle of
+    the map and stays there; or falls as far as the middle and there jumps back.
 rho : float, default=0.4
     The mean of the lag.
 rho_std : float, default=0.1
