@@ -1,26 +1,26 @@
 """Spatial discrete-choice models as scikit-learn estimators."""
 
-from importlib import import_module
-from typing import Any
+from sklearn_spatial._estimators.gmm import SpatialLogitGMM, SpatialProbitGMM
+from sklearn_spatial._estimators.lag_regressor import SpatialLagRegressor
+from sklearn_spatial._estimators.likelihood import SpatialProbitML
+from sklearn_spatial._estimators.linearized import SpatialLogitLGMM, SpatialProbitLGMM
+from sklearn_spatial._estimators.local_classifier import LocalLagClassifier
+from sklearn_spatial._estimators.local_regressor import LocalLagRegressor
+from sklearn_spatial._estimators.multinomial import SpatialMultinomialGMM, SpatialMultinomialLGMM
+from sklearn_spatial._estimators.stacking import SpatialStackingClassifier
 
 __version__ = "0.1.0"
 
-_HOMES = {
-    "SpatialLogitLGMM": "linearized",
-    "SpatialProbitLGMM": "linearized",
-    "SpatialLogitGMM": "gmm",
-    "SpatialProbitGMM": "gmm",
-    "SpatialProbitML": "likelihood",
-    "SpatialMultinomialLGMM": "multinomial",
-    "SpatialMultinomialGMM": "multinomial",
-    "SpatialLagRegressor": "lag_regressor",
-    "LocalLagRegressor": "local_regressor",
-    "LocalLagClassifier": "local_classifier",
-    "SpatialStackingClassifier": "stacking",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"sklearn_spatial._estimators.{_HOMES[name]}"), name)
+__all__ = [
+    "SpatialLogitLGMM",
+    "SpatialProbitLGMM",
+    "SpatialLogitGMM",
+    "SpatialProbitGMM",
+    "SpatialProbitML",
+    "SpatialMultinomialLGMM",
+    "SpatialMultinomialGMM",
+    "SpatialLagRegressor",
+    "LocalLagRegressor",
+    "LocalLagClassifier",
+    "SpatialStackingClassifier",
+]
