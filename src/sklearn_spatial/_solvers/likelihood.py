@@ -118,13 +118,16 @@ def _climb(
     secants: list[tuple[Array, Array]] = []
     reach = _LONGEST_STEP
     for n_iter in range(1, max_iter + 1):
-        step = _step(point, _updated(point.curvature, secants[-3:]), reach)
+        curvature = _updated(point.curvature, secants[-3:])
+        step = _step(point, curvature, reach)
         length = float(np.abs(step).max())
         if point.value > _CERTAIN or (length < tol and point.sweep.error < tol):
             return point, n_iter, True
 
-        # Far from the summit, rough sites give a good enough direction.
-        accuracy = max(_ROUGHNESS * length, tol)
+        # Far from the summit, rough sites give a good enough direction. Their error in the
+        # gradient goes with the guessed curvature, so a flatter likelihood needs finer ones.
+        flatness = np.linalg.eigvalsh(curvature)[0] / (np.trace(point.curvature) + 1e-9)
+        accuracy = max(_ROUGHNESS * length, tol) * np.clip(flatness, 0.01, 1)
         trial = evaluate(np.clip(point.u + step, -_BOUND, _BOUND), point.sweep.next_sites, accuracy)
         if length > max(tol, 0.1 * point.sweep.error):
             secants.append((trial.u - point.u, point.gradient - trial.gradient))
