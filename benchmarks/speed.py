@@ -178,9 +178,8 @@ def hard_cases() -> None:
 
 def small() -> None:
     data = sample(2_000, k=6, rho=0.6)
-    print(
-        f"SpatialLogitGMM.fit, 2,000 rows, 6 neighbours: {fit_time(SpatialLogitGMM(), data, 3):.2f} s"
-    )
+    time = fit_time(SpatialLogitGMM(), data, 3)
+    print(f"SpatialLogitGMM.fit, 2,000 rows, 6 neighbours: {time:.2f} s")
     code = (
         "import time, pandas, sklearn.linear_model; start = time.perf_counter(); "
         "import sklearn_spatial; print(time.perf_counter() - start)"
