@@ -33,6 +33,8 @@ from sklearn_spatial._types import Array
 
 # Only this many of the commonest classes speak for other classes, which costs their square.
 _SPEAKERS = 12
+# The strength of the dependence is chosen on this many of the commonest classes.
+_LEADERS = 3
 # The prior precision of a weight that is special to a pair of classes. Shared ones have one.
 _RIDGE = 30.0
 # Shares vary less than the evidence does; this puts them on its scale.
@@ -48,15 +50,25 @@ class _Labels:
     scores: Array
     tol: float
 
-    def evidence(self, graph: LagGraph, strength: float, rows: Array) -> Array:
-        """Return the mean and the variance of the rows' noise, for each class against the rest."""
-        messages = Messages(graph, strength)
+    def evidence(
+        self, graph: LagGraph, strength: float, rows: Array, classes: slice = slice(None)
+    ) -> Array:
+        """Return the mean and the variance of the rows' noise, for each class against the rest.
 
-        def of_class(c: int) -> tuple[Array, Array]:
+        Classes outside ``classes`` keep their prior, of mean zero and variance one.
+        """
+        messages, n_classes = Messages(graph, strength), self.scores.shape[1]
+        found = np.zeros((2, len(rows), n_classes))
+        found[1] = 1
+
+        def fill(c: int) -> None:
             signs = np.where(self.y == c, 1, -1)
-            return evidence_at(messages, self.scores[:, c], signs, self.folds, rows, self.tol)
+            found[:, :, c] = evidence_at(
+                messages, self.scores[:, c], signs, self.folds, rows, self.tol
+            )
 
-        return np.transpose(in_threads(of_class, range(self.scores.shape[1])), (1, 2, 0))
+        in_threads(fill, range(n_classes)[classes])
+        return found
 
     def nearest(self, graph: LagGraph, rows: Array) -> list[Array]:
         """Return the weight of each class among the visible neighbours, and its expected weight."""
@@ -154,7 +166,7 @@ def fit_class_conditioning(
     scores, folds = _normal_scores(Choice(index)), assign_folds(features, seed)
     labels = _Labels(y, folds, scores, 5 * tolerance(len(y)))
     rows = np.flatnonzero(folds < len(folds_to_hide(len(y))))
-    choice = Choice(index[rows])
+    choice, leaders = Choice(index[rows]), slice(_LEADERS)
 
     def gain(found: Sequence[Array]) -> float:
         terms = _regressors([], [_log_update(choice, evidence) for evidence in found])
@@ -162,10 +174,13 @@ def fit_class_conditioning(
 
     def best_evidence(graph: LagGraph) -> tuple[float, Array]:
         def score(strength: float) -> tuple[float, Array]:
-            evidence = labels.evidence(graph, strength, rows)
+            evidence = labels.evidence(graph, strength, rows, leaders)
             return gain([evidence]), evidence
 
-        return best_strength(score)
+        strength, of_leaders = best_strength(score)
+        evidence = labels.evidence(graph, strength, rows, slice(_LEADERS, None))
+        evidence[:, :, leaders] = of_leaders[:, :, leaders]
+        return strength, evidence
 
     strengths, found = zip(*map(best_evidence, graphs), strict=True)
     if gain(found) < WORTHWHILE:

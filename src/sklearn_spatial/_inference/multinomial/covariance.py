@@ -1,7 +1,7 @@
 """The covariance of a multinomial model's statistics, one period at a time."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -16,10 +16,19 @@ from sklearn_spatial._solvers.multinomial.softmax import CHUNK, Choice
 from sklearn_spatial._solvers.ranks import feature_ranks
 from sklearn_spatial._types import Array
 
+# Normal noise is turned into Gumbel noise by a table of this reach and this many steps a unit.
+_REACH, _STEPS = 8, 512
+
+
+@cache
+def _gumbel_table() -> Array:
+    midpoints = (np.arange(-_REACH * _STEPS, _REACH * _STEPS) + 0.5) / _STEPS
+    return -np.log(-special.log_ndtr(midpoints)).astype(np.float32)
+
 
 def _gumbel(normal: Array) -> Array:
     """Return the Gumbel variates of the same ranks."""
-    return (-np.log(-special.log_ndtr(normal.astype(float)))).astype(np.float32)
+    return _gumbel_table().take(((normal + _REACH) * _STEPS).astype(np.intp), mode="clip")
 
 
 @kernel
@@ -72,8 +81,10 @@ class Sampling:
 
     @cached_property
     def _simulator(self) -> Simulator:
-        # Series and limit inverses understate the dependence at a distance: draw exactly.
-        family = SpatialFilter(self._period.filter.n, self._period.filter.lagged)
+        family = self._period.filter
+        if family.inverse != "exact":
+            # Series and limit inverses understate the dependence at a distance.
+            family = SpatialFilter(family.n, family.lagged)
         return Simulator(family, feature_ranks(self._period.X), self._seed)
 
     def _dependence(self, classes: Array) -> Array:

@@ -80,7 +80,7 @@ def _left_out_errors(panel: Panel, solve: LinearSolve, t: int, response: Array) 
 
 def linearized_influence(panel: Panel, plain: PlainFit, adjust: bool) -> list[Influence]:
     """Return the influence of the linearised estimate, through both parts and the adjustment."""
-    solved, k = linearize(panel, plain), panel.n_beta
+    solved, k, rough = linearize(panel, plain), panel.n_beta, not panel.is_small
     # Each stage, with the derivative of the final estimate in that stage's own.
     stages = [(solved.first, np.eye(panel.size))]
     if (second := solved.second) is not None:
@@ -88,7 +88,7 @@ def linearized_influence(panel: Panel, plain: PlainFit, adjust: bool) -> list[In
         kept = panel.lags(np.arange(panel.size))[:, solved.kept]
         at_kept = second.plain.theta.copy()
         at_kept[kept] = solved.theta[kept]
-        jacobians = [period.index_at(at_kept, rough=True).jacobian for period in panel.periods]
+        jacobians = [period.index_at(at_kept, rough=rough).jacobian for period in panel.periods]
         _, slopes = second.conditions.evaluate(second.plain.choices, jacobians)
         passed_on = np.zeros((panel.size, panel.size))
         passed_on[kept] = np.eye(panel.size)[kept] - slopes[:, kept].T @ second.response
@@ -97,7 +97,7 @@ def linearized_influence(panel: Panel, plain: PlainFit, adjust: bool) -> list[In
     adjusted = np.eye(panel.size)
     if adjust:
         operators = [period.filter.at(period.split(solved.theta)[1]) for period in panel.periods]
-        factor, slopes = pooled_adjustment([o.moments(slopes=True, rough=True) for o in operators])
+        factor, slopes = pooled_adjustment([o.moments(slopes=True, rough=rough) for o in operators])
         adjusted[:k, :k] *= factor
         adjusted[k:, :k] = np.outer(slopes, solved.theta[:k])
 

@@ -1,6 +1,5 @@
 """Full GMM on the residuals ``y - p`` of all classes and periods."""
 
-from sklearn_spatial._filters.filter import EXACT_UNITS
 from sklearn_spatial._solvers.descent import Descent, Local, Report, descend, silent
 from sklearn_spatial._solvers.gmm import GMMFit, not_converged, on_boundary
 from sklearn_spatial._solvers.multinomial.conditions import Conditions, instrument_bases
@@ -13,7 +12,7 @@ from sklearn_spatial._types import Array
 
 def conditions_at(panel: Panel, step: str | None, theta: Array) -> Conditions:
     """Return the conditions of step None or "weights", given the estimate of the step before."""
-    choices = [period.index_at(theta, rough=True).choice for period in panel.periods]
+    choices = [period.index_at(theta).choice for period in panel.periods]
     weigh = Conditions.two_stage if step is None else Conditions.optimal
     return weigh(panel, instrument_bases(panel), choices)
 
@@ -45,9 +44,8 @@ def fit_gmm(
     # Optimal instruments give a consistent start for the other steps, which never runs away.
     steps = ["instruments", None, "weights"]
     steps = steps[: steps.index(second_step) + 1]
-    # A large map is solved with a rough σ first, which leaves a step or two to the exact one.
-    is_small = max(period.filter.n for period in panel.periods) <= EXACT_UNITS
-    final = [(False, tol)] if is_small else [(True, 0.3), (False, max(tol, 0.01))]
+    # A rough σ gets near the answer, which leaves a step or two to the exact one.
+    final = [(True, 0.3), (False, tol if panel.is_small else max(tol, 0.01))]
     n_iter = 0
     for step in steps:
         anchor = theta

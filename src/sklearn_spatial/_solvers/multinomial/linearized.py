@@ -6,6 +6,7 @@ to land use change models", with the derivatives across classes that it leaves o
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -154,9 +155,10 @@ def fit_linearized(panel: Panel, *, adjust: bool, report: Report = silent) -> Li
         reason = "fits worse than the plain multinomial logit"
 
     bounds = panel.bounds(FALLBACK_EDGE)
-    found = fit_marginal(
-        panel, plain.theta, bounds, max_iter=30, tol=0.01, rough=True, report=report
-    )
+    options: dict[str, Any] = {"max_iter": 30, "tol": 0.01, "report": report}
+    found = fit_marginal(panel, plain.theta, bounds, rough=True, **options)
+    if panel.is_small:
+        found = fit_marginal(panel, found.theta, bounds, rough=False, **options)
     stable = found.theta[panel.n_beta :]
     troubles.append(replacement_notice(lags.ravel(), reason, stable, "SpatialMultinomialGMM"))
     estimate = estimate_of(found.theta, found.local.extra, found.n_iter, troubles)

@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sklearn_spatial._filters.filter import EDGE, Operator, SpatialFilter
+from sklearn_spatial._filters.filter import EDGE, EXACT_UNITS, Operator, SpatialFilter
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._filters.probing import Moments
 from sklearn_spatial._solvers.algebra import cross_products, independent_columns
 from sklearn_spatial._solvers.design import Design, make_design
 from sklearn_spatial._solvers.instruments import Instruments, lagged_instruments
 from sklearn_spatial._solvers.multinomial.softmax import Choice, Regressors
+from sklearn_spatial._solvers.ranks import feature_ranks
 from sklearn_spatial._types import Array
 
 
@@ -77,6 +78,11 @@ class Panel:
     @property
     def n_units(self) -> int:
         return len(self.design.matrix)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether σ is exact to rounding in every period."""
+        return max(period.filter.n for period in self.periods) <= EXACT_UNITS
 
     @property
     def size(self) -> int:
@@ -175,6 +181,8 @@ def make_panel(
             # Any lag would fit one class perfectly, so none is estimated.
             empty = LagGraph(sparse.csr_array((own.n, own.n)), np.zeros(own.n))
             own = own.with_graphs([empty] * n_graphs)
+        if n_graphs and own.n <= EXACT_UNITS:
+            own.scales.ranks = feature_ranks(features[rows])
         intercepts = t * n_intercepts + np.arange(n_intercepts)
         lags = first_lag + t * n_graphs + np.arange(n_graphs)
         positions = np.concatenate([intercepts, shared, lags])
