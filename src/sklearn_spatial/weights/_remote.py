@@ -6,6 +6,7 @@ to the task nor keeps the copies that a broadcast made. So each worker fetches i
 
 import sys
 import threading
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 
@@ -26,22 +27,26 @@ def fetch(value: Any) -> Any:
         return _fetch_key(value.key)
 
 
+def _held(key: Any, dask_worker: Any) -> Any:
+    return dask_worker.data[key]
+
+
 # Room for the graphs of one model; a search takes its candidates one after another.
 @lru_cache(maxsize=4)
 def _fetch_key(key: Any) -> Any:
-    from distributed import Future, get_client, get_worker
+    from distributed import get_client, get_worker
 
-    try:
-        return get_worker().data[key]
-    except (ValueError, KeyError):  # Not on a worker, or not on one that holds it.
-        pass
+    with suppress(ValueError, KeyError):  # Not on a worker, or not on one that holds it.
+        return _held(key, get_worker())
+    # A future that was pickled or cloned has lost its client, and its result never comes.
     try:
         client = get_client()
+        holders = client.who_has().get(key)
     except ValueError:
-        client = None
-    if client is None or not client.who_has([Future(key, client)]).get(key):
+        holders = None
+    if not holders:
         raise ValueError(
-            "The weights are a Dask future whose data is gone: its client was closed, or the "
-            "future was released. Scatter them again, or set the graph itself with set_params."
+            "The weights are a Dask future with no data on the cluster. Use client.scatter, and "
+            "keep its client and future alive; or set the graph itself with set_params."
         )
-    return Future(key, client).result()
+    return client.run(_held, key, workers=[holders[0]])[holders[0]]
