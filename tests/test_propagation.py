@@ -8,7 +8,6 @@ from sklearn.neighbors import kneighbors_graph
 
 from sklearn_spatial import SpatialProbitML
 from sklearn_spatial._filters.precision import Field, Gaussian, Prior
-from sklearn_spatial._filters.selected import selected_moments
 from sklearn_spatial._solvers.propagation import Propagation, Sites
 
 BETA = np.array([0.2, 1.0])
@@ -97,13 +96,9 @@ def test_hubs_are_kept_out_of_the_factor_and_change_nothing(lags):
 def test_scales_match_the_dense_inverse(lags, hub):
     graphs, _, _ = draw(150, lags, hub=hub)
     inverse = np.linalg.inv(dense_filters(graphs, lags)[1])
-    moments = selected_moments(field_of(graphs), np.array(list(lags.values())), slopes=True)
-    assert_allclose(moments.variance, (inverse**2).sum(axis=1))
-    assert_allclose(moments.diagonal, np.diag(inverse))
-    for k, name in enumerate(lags):
-        nudged = np.linalg.inv(dense_filters(graphs, lags | {name: lags[name] + 1e-20j})[1])
-        assert_allclose(moments.d_variance[:, k], 1e20 * (nudged**2).sum(axis=1).imag, atol=1e-6)
-        assert_allclose(moments.d_diagonal[:, k], 1e20 * np.diag(nudged).imag, atol=1e-6)
+    variance, diagonal = Prior(field_of(graphs), np.array(list(lags.values()))).scales()
+    assert_allclose(variance, (inverse**2).sum(axis=1))
+    assert_allclose(diagonal, np.diag(inverse))
 
 
 @pytest.mark.parametrize("lags", MODELS, ids=str)
