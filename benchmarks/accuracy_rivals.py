@@ -53,7 +53,7 @@ class NeighbourLogit(Logit):
 class GaussianProcess:
     """GPBoost's probit with linear terms and a Gaussian process, one class against the rest.
 
-    Above 1,000 rows it uses Vecchia's approximation and at most 20 iterations. With many
+    It takes at most 20 iterations, and Vecchia's approximation above 1,000 rows. With many
     classes, the parameters are estimated on 1,500 rows; predictions use all the labels.
     """
 
@@ -79,12 +79,21 @@ class GaussianProcess:
     def _with_constant(self, table: Array) -> Array:
         return np.column_stack([np.ones(len(table)), self._scaler.transform(table[:, :-2])])
 
-    def _chance(self, y: Array, table: Array, sample: Array) -> Array:
+    def _chance(self, y: Array, table: Array, sample: Array, iterations: int = 20) -> Array:
+        from gpboost.basic import GPBoostError
+
+        try:
+            return self._fit_and_predict(y, table, sample, iterations)
+        except GPBoostError:  # Where the map separates the classes, the variance overflows.
+            if iterations == 1:
+                raise
+            return self._chance(y, table, sample, iterations // 2)
+
+    def _fit_and_predict(self, y: Array, table: Array, sample: Array, iterations: int) -> Array:
         if y[sample].sum() < 5:
             return np.full(len(table), y.mean())
         fitted = self._process(self._points[sample])
-        options = {"maxit": 20} if len(y) > 1_000 else {}
-        fitted.fit(y=y[sample], X=self._design[sample], params=options)
+        fitted.fit(y=y[sample], X=self._design[sample], params={"maxit": iterations})
         wanted = {"gp_coords_pred": table[:, -2:], "predict_response": True}
         if len(sample) == len(y):
             return fitted.predict(X_pred=self._with_constant(table), **wanted)["mu"]

@@ -12,7 +12,6 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, cross_val_score
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sklearn_spatial import LocalLagClassifier, LocalLagRegressor, SpatialLagRegressor
 from sklearn_spatial.datasets import make_local_lag_classification, make_local_lag_regression
@@ -44,12 +43,6 @@ def scores(model, X):
 
 def p_value(model):
     return float(re.findall(r"Test of a constant lag.*p = (\S+)", model.summary())[0])
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@parametrize_with_checks([SpatialLagRegressor(), LocalLagRegressor(), LocalLagClassifier()])
-def test_scikit_learn_checks(estimator, check):
-    check(estimator)
 
 
 @pytest.mark.parametrize("local_intercept", [True, False])

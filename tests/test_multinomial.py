@@ -238,7 +238,7 @@ def test_a_feature_constant_within_periods_is_aliased(Model, panel):
 def test_a_separated_rare_class_stays_finite(Model, panel):
     y = panel.target.mask(panel.data["x0"] > 0.96, 3)
     with pytest.warns(ConvergenceWarning, match="separate the classes"):
-        model = fitted(Model, panel, y=y)
+        model = fitted(Model, panel, y=y, conditional=False)
     assert np.isfinite(model.predict_log_proba(panel.data)).all()
     assert "fewer than ten units" in " ".join(model.summary().split())
 

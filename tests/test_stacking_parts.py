@@ -15,7 +15,7 @@ from sklearn_spatial._prediction.stacking.scales import (
     Walks,
     kriging_weights,
 )
-from sklearn_spatial._solvers.combiner import INTERCEPT_RIDGE, fit_combiner
+from sklearn_spatial._solvers.combiner import fit_combiner
 
 
 def surroundings(points):
@@ -27,20 +27,22 @@ def test_the_combiner_finds_scipys_bounded_optimum():
     random = np.random.default_rng(0)
     terms = random.normal(size=(300, 3, 4))
     y = np.argmax(terms @ [1, -1, -1, 0.3] + [0, 1, 0] + random.gumbel(size=(300, 3)), axis=1)
-    guess, ridge = np.array([0.5, 0, 0, 0]), np.array([5, 5, 5, 100.0])
+    guess, ridge = np.array([0.5, 0, 0, 0, 0, 0, 0]), np.array([5, 5, 5, 100.0, 5, 5, 5])
 
     def loss(theta):
         index = terms @ theta[:4] + theta[4:]
-        penalty = ridge @ (theta[:4] - guess) ** 2 + INTERCEPT_RIDGE * theta[4:] @ theta[4:]
+        penalty = ridge @ (theta - guess) ** 2
         return np.sum(logsumexp(index, axis=1) - index[np.arange(300), y]) + penalty / 2
 
-    lower = np.array([0, 0, -np.inf, 0])
-    bounds = [(each, None) for each in [*lower, None, None, None]]
+    lower = np.array([0, 0, -np.inf, 0, *[-np.inf] * 3])
+    bounds = [(each, None) for each in lower]
     best = minimize(loss, np.zeros(7), bounds=bounds, tol=1e-12)
-    slopes, intercepts, reached = fit_combiner(terms, y, guess, ridge, lower)
-    np.testing.assert_allclose(np.append(slopes, intercepts), best.x, atol=1e-4)
+    theta, reached = fit_combiner(terms, y, guess, ridge, lower)
+    np.testing.assert_allclose(theta, best.x, atol=1e-4)
     assert reached == pytest.approx(-best.fun)
-    assert slopes[1] == 0 > slopes[2]
+    assert theta[1] == 0 > theta[2]
+    ridge[0] = np.inf
+    assert fit_combiner(terms, y, guess, ridge, lower)[0][0] == 0.5
 
 
 def test_kriging_is_a_gaussian_process():

@@ -29,12 +29,13 @@ def test_every_way_of_carrying_identity_predicts_the_same():
     features_only = make_column_transformer(
         (StandardScaler(), AB), remainder="passthrough", verbose_feature_names_out=False
     )
+    by_position = make_column_transformer((StandardScaler(), [0, 1]), remainder="passthrough")
     for pipe, rows in [
         (pipeline(GRAPH.sparse), X),
         (pipeline(RadiusWeights(0.12, ROWS[XY])), X),
         (pipeline(RadiusWeights(0.12, XY)), ROWS.set_index(XY, append=True)),
         (pipeline(RadiusWeights(0.12, XY), scaler=features_only), ROWS),
-        (SpatialLagRegressor(RadiusWeights(0.12, [2, 3])), ROWS.to_numpy()),
+        (pipeline(RadiusWeights(0.12, [2, 3]), "default", by_position), ROWS.to_numpy()),
     ]:
         assert_allclose(cross_val_predict(pipe, rows, Y.to_numpy(), cv=FOLDS), expected)
     as_argument = cross_val_predict(pipeline(None), X, Y, cv=FOLDS, params={"model__W": GRAPH})

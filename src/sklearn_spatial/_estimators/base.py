@@ -15,7 +15,7 @@ from sklearn_spatial._filters.filter import EXACT_UNITS, SpatialFilter
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._solvers.descent import Report, silent
 from sklearn_spatial._stored import Stored
-from sklearn_spatial._types import Array
+from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._clone import clone_sharing_weights
 from sklearn_spatial.weights._layout import Layout, Scene, Units, lay_out
 
@@ -64,6 +64,8 @@ class SpatialEstimator(Stored, BaseEstimator):
         is_generator = isinstance(state, np.random.RandomState)
         self._seed = int(state.randint(2**31 - 1) if is_generator else state or 0)
         self._linked = [name for name, graph in layout.graphs.items() if graph.nnz]
+        if {"W", "M"} <= set(self._linked):
+            _check_distinct(layout.graphs["W"], layout.graphs["M"])
         self._troubles: list[str] = []
         if empty := [name for name in layout.graphs if name not in self._linked]:
             rest = "without that lag" if self._linked else "the plain one"
@@ -154,6 +156,14 @@ class SpatialEstimator(Stored, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _check_distinct(W: Csr, M: Csr) -> None:
+    if W.nnz == M.nnz and abs(W - M).max() < 1e-12:
+        raise ValueError(
+            "W and M link the same units with the same weights, so their lags cannot be "
+            "told apart. Give M other neighbours, or leave it out."
+        )
 
 
 def label_sources(scene: Scene) -> Array:

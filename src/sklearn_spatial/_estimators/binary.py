@@ -38,16 +38,9 @@ class BinaryLagModel(BinaryClassifier):
 
     def _problem(self, layout: Layout) -> Problem:
         family = self._filter(layout)
-        if len(family.lagged) == 2:
-            first, second = (graph.matrix for graph in family.lagged)
-            if first.nnz == second.nnz and abs(first - second).max() < 1e-12:
-                raise ValueError(
-                    "W and M link the same units with the same weights, so their lags cannot be "
-                    "told apart. Give M other neighbours, or leave it out."
-                )
+        design = make_design(layout.features, self._settings["fit_intercept"])
         if family.graphs and family.n <= EXACT_UNITS:
             family.scales.ranks = feature_ranks(layout.features)
-        design = make_design(layout.features, self._settings["fit_intercept"])
         order = self._settings.get("instrument_order", 2)
         return Problem(design, self._y, self._link, family, order)
 

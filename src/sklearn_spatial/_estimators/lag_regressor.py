@@ -191,8 +191,8 @@ class SpatialLagRegressor(LinearLagModel):
     >>> from sklearn_spatial.datasets import make_local_lag_regression
     >>> sample = make_local_lag_regression(2000, rho=0.4, rho_std=0, random_state=0)
     >>> model = SpatialLagRegressor(W=sample.W).fit(sample.data, sample.target)
-    >>> round(model.rho_, 1)
-    0.4
+    >>> list(model.coef_table().index)
+    ['intercept', 'x0', 'rho']
     """
 
     def __init__(

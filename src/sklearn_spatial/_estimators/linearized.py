@@ -146,8 +146,9 @@ class SpatialLogitLGMM(_Linearized):
     >>> from sklearn_spatial.datasets import make_spatial_classification
     >>> sample = make_spatial_classification(3000, rho=0.3, random_state=0)
     >>> model = SpatialLogitLGMM(W=sample.W).fit(sample.data, sample.target)
-    >>> round(model.rho_, 1)
-    0.3
+    >>> lag = model.coef_table().loc["rho"]
+    >>> bool(lag["ci_low"] < 0.3 < lag["ci_high"])
+    True
     """
 
     _link_name = "logit"

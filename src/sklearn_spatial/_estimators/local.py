@@ -76,6 +76,9 @@ class LocalLagModel(OneLagModel):
         """Return how the noise is correlated; None if it is independent."""
         return None
 
+    def _reported_lags(self, deviations: Array) -> Array:
+        return self._params[-1] + self._to_params[-1, -1] * deviations[:, -1]
+
     def _start_local_fit(self, X: Any, y: Any, W: Any) -> Layout:
         weights = self.W if W is None else W
         places = None
@@ -108,9 +111,9 @@ class LocalLagModel(OneLagModel):
         windows = Windows(self._points(layout))
         return Smoothing(windows, None if given == "cv" else float(given), adaptive, local, report)
 
-    def _keep(self, layout: Layout, surface: Surface, bandwidth: float, lags: Array) -> None:
+    def _keep(self, layout: Layout, surface: Surface, bandwidth: float) -> None:
         self._surface, self.bandwidth_ = surface, bandwidth
-        self.rho_[layout.order] = lags
+        self.rho_[layout.order] = self._reported_lags(surface.deviations)
 
     def _deviations(self, units: Units, origin: Array) -> Array:
         """Return δ for units whose position among the training units is ``origin``."""
@@ -120,6 +123,13 @@ class LocalLagModel(OneLagModel):
         if new.any():
             deviations[new] = self._surface.at(points[new])
         return deviations
+
+    def _lags_of(self, X: Any) -> Array:
+        """Return the lag that ``rho_`` would hold for each row of ``X``, new places included."""
+        scene = self._join(X, 0.0)
+        if self._surface is None:
+            return np.zeros(len(scene.rows))
+        return self._reported_lags(self._deviations(scene, scene.origin))[scene.rows]
 
     def _errors(self, surface: Surface) -> LocalErrors:
         if surface not in _ERRORS:

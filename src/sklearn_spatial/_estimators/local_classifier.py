@@ -142,6 +142,7 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
                 ConvergenceWarning,
             )
         graphs, held_out = [], plain.index
+        self._own_part = np.zeros(len(held_out))
         with self._progress() as report:
             if graph is not None:
                 smoothing = self._smoothing(layout, report)
@@ -150,7 +151,8 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
                 )
                 self._params, self._to_params, self.n_iter_ = fit.params, fit.to_params, fit.n_iter
                 self._linearized_at, held_out = fit.linearized_at, fit.held_out_index
-                self._keep(layout, fit.surface, fit.bandwidth, fit.lags)
+                self._own_part = fit.own_part
+                self._keep(layout, fit.surface, fit.bandwidth)
                 if not fit.converged:
                     self._warn(
                         f"The local lags had not settled after {self.max_iter} steps. Raise "
@@ -170,9 +172,12 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
     def _lags_and_shifts(self, units: Units, origin: Array) -> tuple[Array, Array]:
         if self._surface is None:
             return np.zeros(len(origin)), np.zeros(len(origin))
+        deviations = self._deviations(units, origin)
+        return self._reported_lags(deviations), deviations[:, :-1].sum(axis=1)
+
+    def _reported_lags(self, deviations: Array) -> Array:
         limit = self._to_params[-1, -1]
-        shares, shifts = lags_and_shifts(self._params[-1] / limit, self._deviations(units, origin))
-        return limit * shares, shifts
+        return limit * lags_and_shifts(self._params[-1] / limit, deviations)[0]
 
     def _index(self, X: Any) -> Array:
         check_is_fitted(self)
@@ -185,7 +190,10 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
         index = (mean[units] / operator.sigma(units) + shifts[units])[rows]
         if not self._uses_labels() or graph is None:
             return index
-        return index + self._conditioning.shift([graph], label_sources(scene), scene.rows, index)
+        sources = label_sources(scene)
+        own = sources[scene.rows]
+        index = index - np.where(own < 0, 0, self._own_part[own])
+        return index + self._conditioning.shift([graph], sources, scene.rows, index)
 
     def _noise(self) -> Noise:
         layout, link, index = self._layout, self._link, self._linearized_at

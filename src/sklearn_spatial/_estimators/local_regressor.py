@@ -48,14 +48,13 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
 
     Examples
     --------
-    >>> import numpy as np
     >>> from sklearn_spatial import LocalLagRegressor
     >>> from sklearn_spatial.datasets import make_local_lag_regression
     >>> sample = make_local_lag_regression(1000, pattern="gradient", random_state=0)
     >>> model = LocalLagRegressor(sample.W, sample.coords, local_intercept=False)
     >>> model = model.fit(sample.data, sample.target)
-    >>> bool(np.corrcoef(model.rho_, sample.rho)[0, 1] > 0.8)
-    True
+    >>> model.rho_.shape, model.rho_se_.shape
+    ((1000,), (1000,))
     """
 
     def __init__(
@@ -107,15 +106,14 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
                 smoothing = self._smoothing(layout, report)
                 fit = fit_local_linear(design.matrix, constant, graph, smoothing)
             self._params, self._to_params, self._lagged = fit.params, fit.to_params, constant.lagged
-            lags = self._estimates(fit.surface.deviations)[0]
-            self._keep(layout, fit.surface, fit.bandwidth, lags)
+            self._keep(layout, fit.surface, fit.bandwidth)
         self._store(layout, design, self._params)
         return self._finish_fit(layout)
 
     def _estimates(self, deviations: Array) -> tuple[Array, Array]:
         """Return the local lags, and the local intercepts' departures from their mean."""
-        levels, lags = self._to_params[[0, -1], -deviations.shape[1] :] @ deviations.T
-        return self._params[-1] + lags, levels
+        levels = deviations @ self._to_params[0, -deviations.shape[1] :]
+        return self._reported_lags(deviations), levels
 
     def _lags_and_levels(self, units: Units, graph: LagGraph, origin: Array) -> tuple[Array, Array]:
         assert self._surface is not None

@@ -73,14 +73,6 @@ class MultinomialLagModel(SpatialClassifier):
 
     def _panel(self, layout: Layout) -> Panel:
         family = self._filter(layout)
-        if (
-            len(family.lagged) == 2
-            and abs(family.lagged[0].matrix - family.lagged[1].matrix).max() < 1e-12
-        ):
-            raise ValueError(
-                "W and M link the same units with the same weights, so their lags cannot be "
-                "told apart. Give M other neighbours, or leave it out."
-            )
         options = {name: self._settings[name] for name in ("fit_intercept", "instrument_order")}
         return make_panel(layout.features, self._y, layout.period_codes, family, **options)
 

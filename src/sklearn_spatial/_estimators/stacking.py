@@ -12,7 +12,7 @@ from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._inference.summary import Summary
 from sklearn_spatial._prediction.conditioning import N_FOLDS
 from sklearn_spatial._prediction.stacking.evidence import BASELINES
-from sklearn_spatial._prediction.stacking.learners import BOOSTING, FOREST, GIVEN, LINEAR
+from sklearn_spatial._prediction.stacking.learners import GIVEN, LINEAR, TREES
 from sklearn_spatial._prediction.stacking.scales import Surroundings
 from sklearn_spatial._prediction.stacking.stack import fit_stack
 from sklearn_spatial._stored import public
@@ -139,7 +139,7 @@ class SpatialStackingClassifier(SpatialClassifier):
             same = np.unique(layout.features, axis=0, return_inverse=True)[1].ravel()
             codes[np.argsort(same, kind="stable")] = codes[lexical_order([same, codes], len(codes))]
 
-        kinds = [LINEAR, BOOSTING, FOREST]
+        kinds = [LINEAR, *TREES]
         if self.estimator is not None:
             kinds = [LINEAR, GIVEN] if self._linked else [GIVEN]
         with self._progress() as report:

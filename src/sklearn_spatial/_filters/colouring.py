@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_spatial._compile import kernel
+from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._types import Array, Csr
 
 _RUN_COLOURS = 32
-# A unit with this many times the usual weight in others' lags is close to every colour.
-_HUB_WEIGHT = 10
 
 
 @kernel
@@ -74,21 +73,16 @@ def _run_graph(matrices: Sequence[Csr], length: int) -> Csr:
     return total
 
 
-def distant_colours(matrices: Sequence[Csr], n_colours: int) -> Array:
+def distant_colours(graphs: Sequence[LagGraph], n_colours: int) -> Array:
     """Colour the units with ``n_colours`` (a multiple of 32), and one more for each hub."""
-    n = matrices[0].shape[0]
-    length = n_colours // _RUN_COLOURS
-    runs = _run_graph(matrices, length)
+    n, length = graphs[0].n, n_colours // _RUN_COLOURS
+    runs = _run_graph([graph.matrix for graph in graphs], length)
     crowded = 50 + 10 * runs.nnz // runs.shape[0]
     indptr, indices = runs.indptr.astype(np.int32), runs.indices.astype(np.int32)
     run_colours = _colour_runs(indptr, indices, runs.data, _RUN_COLOURS, crowded)
     colours = (run_colours[:, None] * length + np.arange(length)).ravel()[:n]
 
-    is_hub = np.zeros(n, bool)
-    for matrix in matrices:
-        influence = np.bincount(matrix.indices, np.abs(matrix.data), n)
-        is_hub |= influence > _HUB_WEIGHT * influence.sum() / max(
-            np.count_nonzero(np.diff(matrix.indptr)), 1
-        )
-    colours[is_hub] = n_colours + np.arange(is_hub.sum())
+    # A hub is close to every colour.
+    hubs = np.unique(np.concatenate([graph.hubs for graph in graphs]))
+    colours[hubs] = n_colours + np.arange(len(hubs))
     return colours

@@ -9,6 +9,8 @@ from scipy.sparse import csgraph
 from sklearn_spatial._filters.sweeps import SparseRows
 from sklearn_spatial._types import Array, Csr
 
+_HUB_WEIGHT = 10
+
 
 class LagGraph:
     """A non-negative weights matrix, and its row sums before it was standardised."""
@@ -50,6 +52,13 @@ class LagGraph:
             x = product + 0.3 * bound * x
             x /= x.max()
         return max(bound, 1e-3 * largest)
+
+    @cached_property
+    def hubs(self) -> Array:
+        """The units that have many times the usual weight in the others' lags."""
+        influence = self.matrix.T @ np.ones(self.n)
+        linked = max(np.count_nonzero(self.totals), 1)
+        return np.flatnonzero(influence > _HUB_WEIGHT * influence.sum() / linked)
 
     @cached_property
     def factors_cheaply(self) -> bool:

@@ -1,4 +1,4 @@
-"""σ at any size: the choice between probing, a Cholesky factor and closed forms."""
+"""σ at any size: the choice between pushing, probing, a Cholesky factor and closed forms."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -10,6 +10,7 @@ from sklearn_spatial._filters.colouring import distant_colours
 from sklearn_spatial._filters.limit import LimitInverse
 from sklearn_spatial._filters.precision import Field, Prior
 from sklearn_spatial._filters.probing import Moments, Pairs, probe, row_variances
+from sklearn_spatial._filters.pushing import Pusher
 from sklearn_spatial._types import Array
 
 if TYPE_CHECKING:
@@ -20,6 +21,8 @@ EXACT_UNITS = 5_000
 _TOLERANCE = 1e-3
 # Probing with this many colours costs about as much as a Cholesky factor.
 _DEAR = 512
+# Pushing is worth a try for one lag up to this share of its limit.
+_WEAK = 0.75
 
 
 class Scales:
@@ -43,6 +46,9 @@ class Scales:
         n, n_slopes = self._n, len(operator.lags) * slopes
         if known := (pairs is None and _closed_form(operator)) or self._nearby(operator, pairs):
             return known
+        pusher = self._pusher(operator) if pairs is None else None
+        if rough and pusher and not slopes and (pushed := pusher.rough()) is not None:
+            return _pushed(pushed, 0)
         if rough and n > EXACT_UNITS:
             count = 32 * int(np.clip(1_500_000 // max(self._links, 1), 1, 16))
             return probe(operator, np.arange(n) % count, np.float32, n_slopes, pairs)
@@ -52,6 +58,8 @@ class Scales:
             return self._from_factor(operator)
         if n <= EXACT_UNITS:
             found = probe(operator, np.arange(n), np.float64, n_slopes, pairs)
+        elif pusher and (pushed := pusher.accurate(np.arange(n))) is not None:
+            found = _pushed(pushed, 1)
         else:
             found = self._large(operator, n_slopes, pairs)
         if slopes:
@@ -61,10 +69,20 @@ class Scales:
     def sigma(self, operator: "Operator", rows: Array) -> Array:
         if known := _closed_form(operator):
             return known.sigma[rows]
+        pusher = self._pusher(operator)
+        if pusher and (pushed := pusher.accurate(rows)) is not None:
+            return np.sqrt(pushed[:, 0])
         if len(rows) > _DEAR:
             return self.moments(operator, False, None, False).sigma[rows]
         dtype = np.float64 if self._n <= EXACT_UNITS else np.float32
         return np.sqrt(row_variances(operator, rows, dtype))
+
+    def _pusher(self, operator: "Operator") -> Pusher | None:
+        if self._n <= EXACT_UNITS or not self._is_exact or len(self._graphs) > 1:
+            return None
+        graph, lag = self._graphs[0], float(operator.lags[0])
+        is_local = abs(lag) * graph.radius <= _WEAK and not len(graph.hubs)
+        return Pusher(graph, lag) if is_local else None
 
     def _nearby(self, operator: "Operator", pairs: Pairs | None) -> Moments | None:
         """Extrapolate from the latest moments, if the lags have barely moved.
@@ -121,8 +139,7 @@ class Scales:
         if 2 * count >= self._n:
             return np.arange(self._n)
         if count not in self._colourings:
-            matrices = [graph.matrix for graph in self._graphs]
-            self._colourings[count] = distant_colours(matrices, count)
+            self._colourings[count] = distant_colours(self._graphs, count)
         return self._colourings[count]
 
     @property
@@ -137,6 +154,11 @@ class Scales:
         variance, diagonal = Prior(self._field, operator.lags).scales()
         none = np.zeros((self._n, 0))
         return Moments(variance, diagonal, np.zeros(0), none, none, none[:0])
+
+
+def _pushed(found: Array, n_slopes: int) -> Moments:
+    d_variance, d_diagonal = found[:, 2 : 2 + n_slopes], found[:, 3 : 3 + n_slopes]
+    return Moments(found[:, 0], found[:, 1], np.zeros(0), d_variance, d_diagonal, d_variance[:0])
 
 
 def _closed_form(operator: "Operator") -> Moments | None:

@@ -37,7 +37,7 @@ class ScaleTable:
     def __init__(self, graph: LagGraph) -> None:
         family = SpatialFilter(graph.n, [graph])
         few = graph.n <= 2 * _COLOURS
-        colours = np.arange(graph.n) if few else distant_colours([graph.matrix], _COLOURS)
+        colours = np.arange(graph.n) if few else distant_colours([graph], _COLOURS)
         self._knots = np.linspace(-1, 1, 7) * np.arctanh(LOCAL_EDGE)
         self._log_sigma = np.zeros((graph.n, len(self._knots)))
         for k, share in enumerate(np.tanh(self._knots)):

@@ -129,20 +129,9 @@ class MomentInference(BinaryInference):
     def cautions(self) -> list[str]:
         if not self.problem.filter.lagged:
             return []
-        cautions = []
-        if len(self._unidentified):
-            cautions.append(specification.UNIDENTIFIED_CAUTION)
-        if self.instrument_strength < specification.WEAK_INSTRUMENTS:
-            cautions.append(specification.WEAK_CAUTION)
-        if self.overidentification.degrees > 0 and self.overidentification.p_value < 0.01:
-            cautions.append(
-                "The over-identification test rejects the model: the neighbours' features matter "
-                "in ways that the lag does not capture. Try other neighbours, or add lagged "
-                "features with preprocessing.SpatialLag."
-            )
-        if self._cov_type == "independent":
-            cautions.append(
-                'cov_type="independent" gives intervals that are too short when neighbours\' '
-                "outcomes are correlated."
-            )
-        return cautions
+        return specification.instrument_cautions(
+            len(self._unidentified) > 0,
+            self.overidentification,
+            self.instrument_strength,
+            self._cov_type,
+        )

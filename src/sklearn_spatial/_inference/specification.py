@@ -54,6 +54,23 @@ def overidentification(moments: Array, jacobian: Array, covariance: Array) -> Ch
     return ChiSquare(float(rest @ rest), basis.shape[0] - basis.shape[1])
 
 
+def instrument_cautions(
+    unidentified: bool, overidentification: ChiSquare, strength: float, cov_type: str
+) -> list[str]:
+    """Return the cautions on a model with a lag, from the tests of its instruments."""
+    is_rejected = overidentification.degrees > 0 and overidentification.p_value < 0.01
+    applies = {
+        UNIDENTIFIED_CAUTION: unidentified,
+        WEAK_CAUTION: strength < WEAK_INSTRUMENTS,
+        "The over-identification test rejects the model: the neighbours' features matter in ways "
+        "that the lag does not capture. Try other neighbours, or add lagged features with "
+        "preprocessing.SpatialLag.": is_rejected,
+        'cov_type="independent" gives intervals that are too short when neighbours\' outcomes '
+        "are correlated.": cov_type == "independent",
+    }
+    return [caution for caution, is_due in applies.items() if is_due]
+
+
 def first_stage_f(X: Array, instruments: Instruments, graph: LagGraph, outcomes: Array) -> float:
     """Return the F statistic of the lagged features in a regression of the neighbours' outcomes.
 

@@ -81,7 +81,9 @@ def _sweep(
 
 
 @kernel
-def _prior_variances(indptr: Array, indices: Array, data: Array, strength: float) -> Array:
+def _prior_variances(
+    indptr: Array, indices: Array, data: Array, strength: float, tol: float
+) -> Array:
     """Return the variances without labels, when a row's factor tells its neighbours nothing."""
     variances = np.ones(len(indptr) - 1)
     for _ in range(200):
@@ -92,7 +94,7 @@ def _prior_variances(indptr: Array, indices: Array, data: Array, strength: float
                 total += (strength * data[link]) ** 2 * variances[indices[link]]
             moved = max(moved, abs(total / variances[i] - 1))
             variances[i] = total
-        if moved < 1e-8:
+        if moved < tol:
             break
     return variances
 
@@ -103,7 +105,7 @@ class Messages:
     def __init__(self, graph: LagGraph, strength: float) -> None:
         matrix = graph.matrix
         self._graph = (*graph.rows.arrays(np.dtype(np.float64)), strength / graph.radius)
-        self._prior = _prior_variances(*self._graph)
+        self._prior = _prior_variances(*self._graph, 1e-8 if graph.n <= 2_000 else 1e-2)
         self._widest = int(np.diff(matrix.indptr).max())
         self._n_links = matrix.nnz
 

@@ -11,7 +11,6 @@ from scipy.special import log_softmax
 
 from sklearn_spatial._types import Array
 
-INTERCEPT_RIDGE = 5.0
 _MAX_STEPS = 50
 _TOLERANCE = 1e-10
 
@@ -31,16 +30,16 @@ def _derivatives(terms: Array, y: Array, chances: Array) -> tuple[Array, Array]:
 
 def fit_combiner(
     terms: Array, y: Array, guess: Array, ridge: Array, lower: Array
-) -> tuple[Array, Array, float]:
-    """Return the slopes, the intercepts and the penalised log-likelihood that they reach.
+) -> tuple[Array, float]:
+    """Return the slopes followed by the intercepts, and their penalised log-likelihood.
 
     ``terms`` is rows x classes x terms, and the log-probabilities are ``terms @ slopes +
-    intercepts`` up to a constant. The penalty is ``ridge * (slopes - guess)² / 2``.
+    intercepts`` up to a constant. The penalty is ``ridge * (theta - guess)² / 2``; an infinite
+    ridge holds a parameter at its guess.
     """
-    n, n_classes, m = terms.shape
-    guess = np.append(guess, np.zeros(n_classes))
-    ridge = np.append(ridge, np.full(n_classes, INTERCEPT_RIDGE))
-    lower = np.append(lower, np.full(n_classes, -np.inf))
+    n, _, m = terms.shape
+    free = np.isfinite(ridge)
+    ridge = np.where(free, ridge, 0)
 
     def evaluate(theta: Array) -> tuple[float, Array]:
         logs = log_softmax(terms @ theta[:m] + theta[m:], axis=1)
@@ -52,12 +51,13 @@ def fit_combiner(
         gradient, hessian = _derivatives(terms, y, chances)
         gradient += ridge * (theta - guess)
         # Newton's step within bounds is a bounded least-squares problem.
-        root = cholesky(hessian + np.diag(ridge))
-        target = -solve_triangular(root, gradient, trans="T")
-        step = lsq_linear(root, target, bounds=(lower - theta, np.inf), method="bvls").x
+        root = cholesky((hessian + np.diag(ridge))[np.ix_(free, free)])
+        target = -solve_triangular(root, gradient[free], trans="T")
+        step = np.zeros(len(theta))
+        step[free] = lsq_linear(root, target, ((lower - theta)[free], np.inf), method="bvls").x
         if -gradient @ step < _TOLERANCE * n:
             break
         while (trial := evaluate(theta + step))[0] > loss and np.abs(step).max() > _TOLERANCE:
             step /= 2
         theta, (loss, chances) = np.maximum(theta + step, lower), trial
-    return theta[:m], theta[m:], -loss
+    return theta, -loss

@@ -25,7 +25,7 @@ STRONG_LAG = 0.5
 # The replacement fit stays this far inside the stable region.
 FALLBACK_EDGE = 0.95
 # A weak lag's fit may trail the plain model's by this much log-likelihood a row, by chance.
-_SLACK = 0.002
+SLACK = 0.002
 
 
 @dataclass(frozen=True)
@@ -124,9 +124,11 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         operator = problem.filter.at(lags)
         moments = operator.moments(rough=True)
         factor = moments.adjustment
-        index = operator.mean(problem.design.matrix @ theta[:k]) / moments.sigma
+        # Beside a rough σ, single precision is enough, and takes a third of the sweeps.
+        precision = np.float64 if n <= EXACT_UNITS else np.float32
+        index = operator.mean((problem.design.matrix @ theta[:k]).astype(precision)) / moments.sigma
         # The adjusted fit is judged either way, so that ``adjust`` only rescales β.
-        slack = 0 if strength.sum() > STRONG_LAG else 2 + _SLACK * n
+        slack = 0 if strength.sum() > STRONG_LAG else 2 + SLACK * n
         if log_likelihood(problem.link, factor * index, problem.y) >= plain.log_likelihood - slack:
             factor = factor if adjust else 1.0
             theta = np.append(factor * theta[:k], lags)

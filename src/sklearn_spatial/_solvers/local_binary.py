@@ -31,16 +31,17 @@ _MOST_OMITTED = 10_000_000
 class LocalBinaryFit:
     """``params`` is β and the mean lag, and ``to_params`` takes the surface's γ to that scale.
 
-    ``held_out_index`` is each unit's index had its window not held its own outcome.
+    ``held_out_index`` is each unit's index had its window not held its own outcome, and
+    ``own_part`` is what that outcome adds.
     """
 
     params: Array
     to_params: Array
-    lags: Array
     surface: Surface
     bandwidth: float
     linearized_at: Array
     held_out_index: Array
+    own_part: Array
     n_iter: int
     converged: bool
 
@@ -166,7 +167,7 @@ def fit_local_binary(
     sums = problem.window_sums(windows, choice.widths, sparse.eye_array(len(y), format="csr"))
     own = surface.deviations - fit_mixed(problem, sums, choice.spread, pull).deviations
     root = row_scales(link, state.index)
-    held_out = final.index - np.einsum("il,il->i", problem.local_regressors, own) / root
+    own_part = np.einsum("il,il->i", problem.local_regressors, own) / root
 
     p = X.shape[1]
     to_params = linalg.block_diag(np.roll(np.eye(p), 1, axis=0), 1 / graph.radius)
@@ -176,11 +177,11 @@ def fit_local_binary(
     return LocalBinaryFit(
         np.append(final.beta, new_mean / graph.radius),
         to_params,
-        lags / graph.radius,
         surface,
         choice.bandwidth,
         state.index,
-        held_out,
+        final.index - own_part,
+        own_part,
         n_iter,
         bool(change < tol),
     )

@@ -132,7 +132,7 @@ def _place_rows(
             for step in range(_SHORT_ROW):
                 padded[step] = columns[np.uint64(at + step)] | (_LARGEST if step >= length else 0)
                 padded[step] &= _LARGEST
-            drift = 0
+            drift = np.int64(0)
             for step in range(length):
                 smaller = np.int32(0)
                 for other in range(_SHORT_ROW):
@@ -146,13 +146,13 @@ def _place_rows(
                 indices[first + step], data[first + step] = columns[at + step], weights[at + step]
             _sort_long_row(indices, data, first, last)
         total = 0.0
-        for link in range(np.uint64(first), np.uint64(last)):
-            if indices[link] < 0 or indices[link] == row:
-                indices[link], data[link] = 0, 0.0
-            total += data[link]
+        for slot in range(np.uint64(first), np.uint64(last)):
+            if indices[slot] < 0 or indices[slot] == row:
+                indices[slot], data[slot] = 0, 0.0
+            total += data[slot]
         if standardize and total > 0:
-            for link in range(np.uint64(first), np.uint64(last)):
-                data[link] /= total
+            for slot in range(np.uint64(first), np.uint64(last)):
+                data[slot] /= total
         sums[row] = total
         at += length
 

@@ -120,7 +120,8 @@ class Roster:
         raise ValueError(
             f"X is an array of {count_rows(given)}, but {self.name} has {n:,} units, so nothing "
             "says which unit each row is. Pass a DataFrame whose index holds the units' ids. A "
-            f"Pipeline loses the index unless you {KEEP_INDEX}."
+            f"Pipeline loses the index unless you {KEEP_INDEX}. A StackingClassifier keeps it "
+            "for its first level only: make this model one of its estimators."
         )
 
     def _refuse_two_readings(self, labels: pd.Index) -> None:

@@ -18,23 +18,6 @@ from sklearn_spatial._solvers.multinomial.panel import Index, Panel
 from sklearn_spatial._types import Array
 
 
-def instrument_cautions(
-    unidentified: bool, overidentification: ChiSquare, strength: float, cov_type: str
-) -> list[str]:
-    """Return the cautions on a model with a lag, from the tests of its instruments."""
-    is_rejected = overidentification.degrees > 0 and overidentification.p_value < 0.01
-    applies = {
-        specification.UNIDENTIFIED_CAUTION: unidentified,
-        specification.WEAK_CAUTION: strength < specification.WEAK_INSTRUMENTS,
-        "The over-identification test rejects the model: the neighbours' features matter in ways "
-        "that the lag does not capture. Try other neighbours, or add lagged features with "
-        "preprocessing.SpatialLag.": is_rejected,
-        'cov_type="independent" gives intervals that are too short when neighbours\' outcomes '
-        "are correlated.": cov_type == "independent",
-    }
-    return [caution for caution, is_due in applies.items() if is_due]
-
-
 class MultinomialInference:
     """The covariance and the tests of an estimate from moment conditions."""
 
@@ -137,7 +120,7 @@ class MultinomialInference:
     def cautions(self) -> list[str]:
         cautions = []
         if self.panel.has_lag.any():
-            cautions = instrument_cautions(
+            cautions = specification.instrument_cautions(
                 len(self._unidentified) > 0,
                 self.overidentification,
                 self.instrument_strength,

@@ -41,8 +41,6 @@ def label_terms(reach: Reach, tallied: Array, shares: Array) -> Array:
 
 def share_heard(reach: Reach, visible: Array) -> Array:
     """Return how much of each unit's weight on training units is on labels that count."""
-    weights = reach.counts[0], reach.counts[-1]
-    heard, total = (
-        sum(each @ mask for each in weights) for mask in (visible, np.ones(len(visible)))
-    )
+    near, wide = reach.counts[0], reach.counts[-1]
+    heard, total = (near @ mask + wide @ mask for mask in (visible, np.ones(len(visible))))
     return np.divide(heard, total, out=np.zeros(len(total)), where=total > 0)

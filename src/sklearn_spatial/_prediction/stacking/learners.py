@@ -14,7 +14,8 @@ from sklearn_spatial._prediction.stacking.scales import Surroundings, standardis
 from sklearn_spatial._stored import record
 from sklearn_spatial._types import Array
 
-LINEAR, BOOSTING, FOREST, GIVEN = "logit", "boosting", "forest", "estimator"
+LINEAR, GIVEN = "logit", "estimator"
+BOOSTING, FOREST = TREES = "boosting", "extra trees"
 
 # Every prediction is mixed with this much of the class shares, so that it has a logarithm.
 # A learner that counts votes, and so gives exact zeros, needs more.
@@ -55,8 +56,7 @@ class Columns:
 
     @classmethod
     def of(cls, features: Array, points: Array | None, names: list[str] | None) -> Self:
-        centre = np.median(features, axis=0)
-        spread = np.abs(features - centre).mean(axis=0)
+        centre, spread = np.median(features, axis=0), features.std(axis=0)
         spread = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
         if points is None:
             return cls(names, centre, spread, *[np.zeros(0)] * 4)
@@ -109,21 +109,21 @@ class Columns:
         if kind == LINEAR:
             return np.clip(scaled, -6, 6)
         # Random cuts are wasted on a long tail, and trees would cut between rounding errors.
-        return np.hstack([np.arcsinh(scaled).round(6), table[:, measured:]])
+        return np.hstack([np.arcsinh(2 * scaled).round(6), table[:, measured:]])
 
 
 def _built_in(kind: str, n: int, seed: int) -> Any:
-    from sklearn.ensemble import ExtraTreesClassifier, HistGradientBoostingClassifier
+    from sklearn import ensemble
     from sklearn.linear_model import LogisticRegression
 
     if kind == LINEAR:
         return LogisticRegression(C=0.2, max_iter=1_000, tol=1e-6)
     if kind == FOREST:
         sampling = {"bootstrap": True, "max_samples": _ROWS_PER_TREE} if n > _ROWS_PER_TREE else {}
-        return ExtraTreesClassifier(
+        return ensemble.ExtraTreesClassifier(
             40, min_samples_leaf=3, max_features=0.5, random_state=seed, **sampling
         )
-    return HistGradientBoostingClassifier(
+    return ensemble.HistGradientBoostingClassifier(
         learning_rate=0.15,
         max_iter=int(np.clip(np.sqrt(n) / 2, 50, 150)),
         max_leaf_nodes=int(np.clip(np.sqrt(n) / 4, 4, 31)),

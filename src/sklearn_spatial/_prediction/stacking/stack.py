@@ -30,7 +30,7 @@ from sklearn_spatial.weights._order import local_order
 N_REGIONS = 4
 _NEAR_RIDGE = 5.0
 # Four regions are few examples of a new region, however many rows they hold.
-_FAR_RIDGE, _FAR_RIDGE_PER_ROW = 100.0, 0.025
+_FAR_RIDGE, _FAR_RIDGE_PER_ROW = 100.0, 0.05
 _FAR_TRUST = 0.8
 # More hidden labels than this, times classes, add time and no accuracy to a blend.
 _ENOUGH_CELLS = 100_000
@@ -102,20 +102,31 @@ class Blend:
 
     weights: Array
     intercepts: Array
-    evidence: float  # The penalised log-likelihood of the hidden labels.
+    evidence: float  # The penalised log-likelihood of the labels hidden at random.
 
     @classmethod
-    def fit(cls, terms: _Terms, y: Array, shares: Array, with_labels: bool) -> Self:
-        """Start from the learners' mean and no label term, and move as far as the data ask."""
+    def fit(cls, terms: _Terms, y: Array, scattered: int, shares: Array, with_labels: bool) -> Self:
+        """Start from the learners' mean and no label term, and move as far as the data ask.
+
+        The first ``scattered`` rows were hidden at random, and the rest by region. Those few
+        regions may all be odd, so they have a say in the far weights alone.
+        """
         n_learners, n_labels = terms.learners.shape[2], terms.labels.shape[2] * with_labels
-        guess = np.concatenate([[0], np.full(n_learners, 1 / n_learners), np.zeros(n_labels)])
+        start = np.concatenate([[0], np.full(n_learners, 1 / n_learners), np.zeros(n_labels)])
         lower = np.append(-np.inf, np.zeros(n_learners + n_labels))
         # Neighbours may repel each other: the logit's residuals on W can count against a class.
         lower[n_learners + 2 : n_learners + 3] = -np.inf
-        ridge = np.repeat([_NEAR_RIDGE, _FAR_RIDGE + _FAR_RIDGE_PER_ROW * len(y)], len(guess))
+        lower = np.concatenate([lower, lower, np.full(len(shares), -np.inf)])
+        guess = np.concatenate([start, _FAR_TRUST * start, np.zeros(len(shares))])
+        far = np.repeat([False, True, False], [len(start), len(start), len(shares)])
         design = terms.design(shares, with_labels)
-        guess = np.append(guess, _FAR_TRUST * guess)
-        return cls(*fit_combiner(design, y, guess, ridge, np.tile(lower, 2)))
+
+        ridge = np.where(far, _FAR_RIDGE + _FAR_RIDGE_PER_ROW * scattered, _NEAR_RIDGE)
+        theta, evidence = fit_combiner(design[:scattered], y[:scattered], guess, ridge, lower)
+        if scattered < len(y):
+            guess, ridge = np.where(far, guess, theta), np.where(far, ridge, np.inf)
+            theta = fit_combiner(design, y, guess, ridge, lower)[0]
+        return cls(theta[: -len(shares)], theta[-len(shares) :], evidence)
 
 
 @record("stacking_stack")
@@ -264,11 +275,11 @@ def fit_stack(
     report("blend")
     terms = _Terms.joined([part for _, part in hidden])
     truth = y[np.concatenate([rows for rows, _ in hidden])]
-    without = Blend.fit(terms, truth, shares, False)
+    without = Blend.fit(terms, truth, n_scattered, shares, False)
     plain = Stack(columns, [each for each, _ in members], folds, y, scales, None, without, None, {})
     stack = plain
     if conditional:
-        blend = Blend.fit(terms, truth, shares, True)
+        blend = Blend.fit(terms, truth, n_scattered, shares, True)
         if blend.evidence - without.evidence >= WORTHWHILE:
             expected = np.stack([each for _, each in members])
             stack = replace(plain, expected=expected, conditional=blend)

@@ -16,8 +16,8 @@ from sklearn_spatial._solvers.algebra import independent_columns, inverse
 from sklearn_spatial._solvers.descent import Report, silent
 from sklearn_spatial._solvers.index import Estimate
 from sklearn_spatial._solvers.linearized import (
-    _SLACK,
     FALLBACK_EDGE,
+    SLACK,
     STRONG_LAG,
     LinearizedFit,
     replacement_notice,
@@ -145,7 +145,7 @@ def fit_linearized(panel: Panel, *, adjust: bool, report: Report = silent) -> Li
             for period, operator, part in zip(panel.periods, operators, moments, strict=True)
         ]
         # The adjusted fit is judged either way, so that ``adjust`` only rescales β.
-        slack = 0 if strength.sum(axis=1).max() > STRONG_LAG else 2 + _SLACK * panel.n_units
+        slack = 0 if strength.sum(axis=1).max() > STRONG_LAG else 2 + SLACK * panel.n_units
         if panel.log_likelihood(choices) >= plain.log_likelihood - slack:
             if not adjust:
                 choices, factor = [Choice(choice.index / factor) for choice in choices], 1.0

@@ -1,0 +1,53 @@
+site_name: sklearn-spatial
+site_description: Spatial discrete-choice models as scikit-learn estimators
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - Guide:
+      - getting-started.md
+      - choosing.md
+      - weights.md
+      - prediction.md
+      - inference.md
+      - pictures.md
+      - stored-models.md
+      - clusters.md
+      - coming-from.md
+  - Models:
+      - models/linearized.md
+      - models/gmm.md
+      - models/likelihood.md
+      - models/multinomial.md
+      - models/local-lag.md
+      - models/stacking.md
+  - Benchmarks:
+      - benchmarks/index.md
+      - benchmarks/linearized.md
+      - benchmarks/gmm.md
+      - benchmarks/likelihood.md
+      - benchmarks/multinomial.md
+      - benchmarks/local-lag.md
+      - benchmarks/accuracy.md
+      - benchmarks/speed.md
+  - reference.md
+  - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            # Docstrings are assembled from shared passages at import.
+            force_inspection: true
+            inherited_members: true
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_", "!_request$", "!^get_metadata_routing$", "!^[gs]et_params$"]

@@ -1,0 +1,78 @@
+"""What the displays share: axes, the model inside a search or pipeline, and locations."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from sklearn_spatial._types import Array
+from sklearn_spatial.weights._layout import Units
+
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#444444"
+
+NO_LOCATIONS = (
+    "The weights hold no locations to draw. Pass coords: a table of the units' locations, or "
+    "the names of the columns of X that hold them."
+)
+
+
+def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
+    """Return ``ax``, or the axes of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Drawing needs matplotlib, which sklearn-spatial does not install by default. "
+            "Run: pip install matplotlib"
+        ) from error
+    return pyplot.subplots(figsize=size, layout="constrained")[1]
+
+
+def innermost(estimator: Any, X: Any = None) -> tuple[Any, Any]:
+    """Return the fitted model inside searches and pipelines, and ``X`` as it reaches it."""
+    check_is_fitted(estimator)
+    if hasattr(estimator, "best_estimator_"):
+        return innermost(estimator.best_estimator_, X)
+    if isinstance(estimator, Pipeline):
+        transforms = X is not None and len(estimator) > 1
+        return innermost(estimator[-1], estimator[:-1].transform(X) if transforms else X)
+    return estimator, X
+
+
+def locations(units: Units) -> tuple[Array, bool]:
+    """Return the units' coordinates as they were given, and whether those are degrees."""
+    for name in sorted(units.sources, key=lambda name: name != "coords"):
+        if units.sources[name].has_points:
+            return units.facts[name]["coords"], units.sources[name].spherical
+    raise ValueError(NO_LOCATIONS)
+
+
+def plane(points: Any) -> Array:
+    """Return points as an array with two columns, or say why they cannot be drawn."""
+    points = np.asarray(points, dtype=float)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise ValueError(f"A map needs two coordinates for each unit. Got shape {points.shape}.")
+    return points
+
+
+def frame_map(ax: Any, points: Array, geographic: bool) -> float:
+    """Give the axes true proportions; return the length of a y unit in x units."""
+    stretch = 1.0
+    if geographic:
+        stretch = 1 / max(float(np.cos(np.radians(np.median(points[:, 1])))), 0.1)
+        ax.set(xlabel="Longitude", ylabel="Latitude")
+    ax.set_aspect(stretch)
+    ax.margins(0.02)
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.tick_params(labelsize="small")
+    return stretch
+
+
+def marker_area(n: int) -> float:
+    """Return a marker size at which ``n`` points fill a map without hiding each other."""
+    return float(np.clip(30_000 / n, 0.3, 36))

@@ -1,0 +1,282 @@
+"""A value for each unit, on the map."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from sklearn_spatial._estimators.parameters import one_of
+from sklearn_spatial._stored import public
+from sklearn_spatial._types import Array
+from sklearn_spatial.plot import _common
+from sklearn_spatial.weights._ids import Claim, check_target_index
+from sklearn_spatial.weights._locations import Locations
+from sklearn_spatial.weights._rows import Rows
+from sklearn_spatial.weights._sources import Source
+
+_KINDS = ("probability", "prediction", "residual", "lag")
+# Beyond this many, points hide each other, and what shows depends on their order.
+_MOST_POINTS = 10_000
+
+
+def _check_kind(kind: str) -> None:
+    allowed, options = one_of(*_KINDS)
+    if not allowed(kind):
+        raise ValueError(f"kind must be {options}. Got {kind!r}.")
+
+
+def _column(values: Any, n: int, name: str) -> Array:
+    column = np.asarray(values)
+    if column.shape not in ((n,), (n, 1)):
+        raise ValueError(f"{name} must have one value for each of {n:,} rows. Got {column.shape}.")
+    return column.ravel()
+
+
+def _predicted(estimator: Any, X: Any, pos_label: Any) -> tuple[Array, Any]:
+    """Return the predictions or one class's probabilities, and that class."""
+    if not is_classifier(estimator):
+        return estimator.predict(X), None
+    classes = estimator.classes_.tolist()
+    if pos_label is None and len(classes) == 2:
+        pos_label = classes[1]
+    if pos_label not in classes:
+        raise ValueError(f"pos_label must name the class to map, one of {classes}.")
+    return estimator.predict_proba(X)[:, classes.index(pos_label)], pos_label
+
+
+@public("sklearn_spatial.plot")
+class MapDisplay:
+    """A map of probabilities, predictions, residuals or the local lag.
+
+    Use `from_estimator`, or `from_predictions` for values such as held-out probabilities.
+
+    Parameters
+    ----------
+    points : ndarray of shape (n_samples, 2)
+        The locations.
+    values : ndarray of shape (n_samples,)
+        The value at each.
+    kind : {"probability", "prediction", "residual", "lag"}, default="prediction"
+        Sets the colours: from 0 to 1 for probabilities, and centred on zero for residuals.
+    label : str, optional
+        The colour bar's label.
+    geographic : bool, default=False
+        Whether the points are longitude and latitude.
+
+    Attributes
+    ----------
+    ax_, figure_, collection_, colorbar_ : matplotlib objects
+        The axes, their figure, the points or hexagons, and the colour bar.
+
+    Examples
+    --------
+    >>> from sklearn_spatial import LocalLagRegressor
+    >>> from sklearn_spatial.datasets import make_local_lag_regression
+    >>> from sklearn_spatial.plot import MapDisplay
+    >>> sample = make_local_lag_regression(300, random_state=0)
+    >>> model = LocalLagRegressor(sample.W, sample.coords).fit(sample.data, sample.target)
+    >>> MapDisplay.from_estimator(model, sample.data, kind="lag").values.shape
+    (300,)
+    """
+
+    def __init__(
+        self,
+        points: Array,
+        values: Array,
+        *,
+        kind: str = "prediction",
+        label: str | None = None,
+        geographic: bool = False,
+    ) -> None:
+        self.points = points
+        self.values = values
+        self.kind = kind
+        self.label = label
+        self.geographic = geographic
+
+    def plot(self, ax: Any = None, *, cells: int | None = None, **style: Any) -> Self:
+        """Draw the map.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        cells : int, optional
+            Draw the means in hexagons, this many across the map; 0 draws every point. By
+            default, hexagons are used beyond 10,000 points.
+        **style : dict
+            Passed to matplotlib's ``scatter`` or ``hexbin``, such as ``cmap`` or ``vmax``.
+
+        Returns
+        -------
+        self
+        """
+        _check_kind(self.kind)
+        points, ax = _common.plane(self.points), _common.axes(ax)
+        stretch, n = _common.frame_map(ax, points, self.geographic), len(points)
+        if cells is None:
+            cells = 0 if n <= _MOST_POINTS else int(np.clip(np.sqrt(n) / 3, 70, 120))
+        colours = "RdBu_r" if self.kind == "residual" else "viridis"
+        options = {"cmap": colours, "rasterized": n > _MOST_POINTS}
+        if cells:
+            # Regular hexagons need a grid with the map's proportions.
+            sides = np.ptp(points, axis=0) * [1, stretch]
+            width = sides.max() / cells or 1.0
+            grid = np.ceil(np.maximum(sides / [width, np.sqrt(3) * width], 1)).astype(int)
+            low, span = points.min(axis=0), grid * [width, np.sqrt(3) * width / stretch]
+            extent = np.column_stack([low, low + span]).ravel()
+            options |= {"gridsize": tuple(grid), "extent": extent, "linewidths": 0.2}
+            drawn = ax.hexbin(*points.T, C=self.values, **(options | style))
+        else:
+            options |= {"s": _common.marker_area(n), "linewidths": 0}
+            drawn = ax.scatter(*points.T, c=self.values, **(options | style))
+        if self.kind == "residual":
+            # Zero is white, and must still show as a unit.
+            ax.set_facecolor("0.8")
+        if "norm" not in style:
+            low, high = self._colour_range(np.ma.compressed(drawn.get_array()))
+            drawn.set_clim(style.get("vmin", low), style.get("vmax", high))
+
+        shown = drawn.get_array()
+        below, above = bool(shown.min() < drawn.norm.vmin), bool(shown.max() > drawn.norm.vmax)
+        label = (self.label or self.kind.capitalize()) + ", mean by cell" * bool(cells)
+        self.colorbar_ = ax.figure.colorbar(
+            drawn,
+            cax=ax.inset_axes((1.03, 0, 0.035, 1)),
+            label=label,
+            extend=("neither", "min", "max", "both")[below + 2 * above],
+        )
+        self.ax_, self.figure_, self.collection_ = ax, ax.figure, drawn
+        return self
+
+    def _colour_range(self, shown: Array) -> tuple[float, float]:
+        """Return limits that a few extreme values cannot stretch."""
+        if self.kind == "probability":
+            return 0.0, 1.0
+        if self.kind == "residual":
+            reach = float(np.quantile(np.abs(shown), 0.99)) or 1.0
+            return -reach, reach
+        low, high = np.quantile(shown, [0.005, 0.995])
+        # A lag that is all but constant must look so.
+        pad = max(0.1 - (high - low), 0) / 2 if self.kind == "lag" else 0
+        return low - pad, high + pad
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        kind: str = "prediction",
+        coords: Any = None,
+        metric: str = "euclidean",
+        pos_label: Any = None,
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Map what a fitted model gives for the rows of ``X``.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model, or a pipeline or search that holds one.
+        X : DataFrame or array of shape (n_samples, n_features)
+            Training units, held-out units or new places.
+        y : array-like of shape (n_samples,), optional
+            The target, for residuals.
+        kind : {"prediction", "probability", "residual", "lag"}, default="prediction"
+            A classifier's prediction is its probability, and its residual is the outcome
+            less that. ``"lag"`` needs a model with a local lag.
+        coords : names or table, optional
+            The locations, in any form that a recipe takes; by default the model's own.
+        metric : {"euclidean", "haversine"}, default="euclidean"
+            ``"haversine"`` if ``coords`` holds longitude and latitude.
+        pos_label : object, optional
+            The class to map; by default the second of two.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        **style : dict
+            Passed to `plot`.
+
+        Returns
+        -------
+        MapDisplay
+        """
+        _check_kind(kind)
+        model, inner = _common.innermost(estimator, X)
+        rows = Rows(X)
+        if coords is not None:
+            source, facts = Source.open("coords", Locations(coords, metric), Claim(rows))
+            points, geographic = facts["coords"], source.spherical
+        elif hasattr(model, "_layout"):
+            scene = model._join(inner, 0.0)
+            points, geographic = _common.locations(scene)
+            points = points[scene.rows]
+        else:
+            raise ValueError(_common.NO_LOCATIONS)
+
+        if kind == "lag":
+            if not hasattr(model, "_lags_of"):
+                raise ValueError(
+                    f"{type(model).__name__} has no lag that varies over the map. Use "
+                    "LocalLagRegressor or LocalLagClassifier."
+                )
+            values, label = model._lags_of(inner), "Local lag"
+        else:
+            values, mapped = _predicted(estimator, X, pos_label)
+            label = "Prediction" if mapped is None else f"Probability of class {mapped}"
+            if kind == "residual":
+                if y is None:
+                    raise ValueError('kind="residual" needs the target y.')
+                check_target_index(rows, y, [])
+                observed = _column(y, rows.n, "y")
+                values = (observed if mapped is None else observed == mapped).astype(float) - values
+                label = "Residual" if mapped is None else f"Residual of class {mapped}"
+            elif mapped is not None:
+                kind = "probability"
+            elif kind == "probability":
+                raise ValueError('A regressor has no probabilities. Use kind="prediction".')
+        display = cls(points, values, kind=kind, label=label, geographic=geographic)
+        return display.plot(ax, **style)
+
+    @classmethod
+    def from_predictions(
+        cls,
+        coords: Any,
+        values: Any,
+        *,
+        kind: str = "prediction",
+        label: str | None = None,
+        metric: str = "euclidean",
+        ax: Any = None,
+        **style: Any,
+    ) -> Self:
+        """Map given values.
+
+        Parameters
+        ----------
+        coords : DataFrame, GeoSeries or array of shape (n_samples, 2)
+            The locations.
+        values : Series or array of shape (n_samples,)
+            A Series is matched to the locations by its index, an array by position.
+        kind : {"prediction", "probability", "residual", "lag"}, default="prediction"
+            Sets the colours.
+        label : str, optional
+            The colour bar's label.
+        metric : {"euclidean", "haversine"}, default="euclidean"
+            ``"haversine"`` if ``coords`` holds longitude and latitude.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+        **style : dict
+            Passed to `plot`.
+
+        Returns
+        -------
+        MapDisplay
+        """
+        column = _column(values, len(values), "values").astype(float)
+        rows = Rows(values.to_frame() if hasattr(values, "to_frame") else column[:, None])
+        source, facts = Source.open("coords", Locations(coords, metric), Claim(rows))
+        display = cls(facts["coords"], column, kind=kind, label=label, geographic=source.spherical)
+        return display.plot(ax, **style)
