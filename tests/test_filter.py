@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 from sklearn_spatial._compile import thread_count
 from sklearn_spatial._filters.filter import EXACT_UNITS, SpatialFilter
 from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._filters.pushing import Pusher
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.weights._layout import lay_out
 
@@ -153,6 +154,21 @@ def test_sigma_keeps_its_tolerance_on_large_graphs(kind, n, lags):
     assert_allclose(operator.sigma()[rows], expected, rtol=tolerance)
     assert_allclose(operator.sigma(rows), expected, rtol=tolerance)
     assert_allclose(operator.moments(rough=True).sigma.mean(), operator.sigma().mean(), rtol=2e-3)
+
+
+@pytest.mark.parametrize("lag", [0.4, -0.6])
+def test_pushed_moments_and_slopes_match_exact_ones(graphs, lag):
+    exact = filter_on(graphs[0]).at([lag]).moments(slopes=True)
+    pusher = Pusher(LagGraph(sparse.csr_array(graphs[0])), lag)
+    expected = np.column_stack([exact.variance, exact.diagonal, exact.d_variance, exact.d_diagonal])
+    assert_allclose(pusher.accurate(np.arange(120), True), expected, rtol=2e-3, atol=5e-3)
+    assert_allclose(pusher.accurate(np.array([9, 3])), expected[[9, 3], :2], rtol=1e-3)
+    assert pusher.accurate(np.arange(120), budget=0.5) is None
+
+
+def test_rough_moments_of_a_large_map_give_its_adjustment():
+    operator = large_family("map", 40_000).at([0.4])
+    assert_allclose(operator.moments(rough=True).adjustment, operator.moments().adjustment, 1e-3)
 
 
 def test_thread_limits_are_respected_and_change_nothing():

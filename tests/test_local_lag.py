@@ -11,7 +11,7 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression
 from sklearn.metrics import log_loss
-from sklearn.model_selection import KFold, cross_val_score
+from sklearn.model_selection import KFold, cross_val_score, cross_validate
 
 from sklearn_spatial import LocalLagClassifier, LocalLagRegressor, SpatialLagRegressor
 from sklearn_spatial.datasets import make_local_lag_classification, make_local_lag_regression
@@ -227,6 +227,15 @@ def test_neighbours_labels_help_the_classifier(baltimore):
         for flag in (True, False)
     ]
     assert losses[0] < losses[1]
+
+
+def test_narrow_windows_do_not_flatter_training_rows(case):
+    cls, X, y = case
+    model = cls(KNNWeights(6, PLACE), bandwidth=0.08)
+    scoring = "neg_log_loss" if cls is LocalLagClassifier else "neg_mean_squared_error"
+    folds = KFold(10, shuffle=True, random_state=0)
+    found = cross_validate(model, X, y, cv=folds, scoring=scoring, return_train_score=True)
+    assert found["train_score"].mean() / found["test_score"].mean() > 0.9
 
 
 def test_boston_errors_fall_as_in_the_slides(shared):

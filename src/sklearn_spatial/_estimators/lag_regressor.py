@@ -94,6 +94,10 @@ class LinearLagModel(RegressorMixin, OneLagModel):
         """Return each unit's stable lag, and what its place adds to the intercept."""
         return np.full(graph.n, self._stable[-1]), np.zeros(graph.n)
 
+    def _flattery(self, sources: Array) -> Array:
+        """Return what each unit's own target, if it counts, added to its local coefficients."""
+        return np.zeros(len(sources))
+
     def _expected(self, scene: Scene) -> Array:
         mean = scene.features @ self._stable_coef + self._stable_intercept
         graph = self._graph(scene)
@@ -104,8 +108,9 @@ class LinearLagModel(RegressorMixin, OneLagModel):
         mean = varying_filter(graph, lags).mean(mean + levels)
         if not self.get_params(deep=False)["conditional"]:
             return mean
-        surprise = self._y[label_sources(scene)] - mean
-        return mean + expected_surprise(graph, lags, surprise, scene.labelled)
+        sources = label_sources(scene)
+        surprise, flattery = self._y[sources] - mean, self._flattery(sources)
+        return mean + expected_surprise(graph, lags, surprise, scene.labelled, flattery)
 
     def predict(self, X: Any) -> Array:
         """Return each row's expected target.

@@ -141,8 +141,8 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
                 "have no finite best value. Drop or merge those features.",
                 ConvergenceWarning,
             )
-        graphs, held_out = [], plain.index
-        self._own_part = np.zeros(len(held_out))
+        graphs, index, margins = [], plain.index, plain.index
+        self._own_part = np.zeros(len(index))
         with self._progress() as report:
             if graph is not None:
                 smoothing = self._smoothing(layout, report)
@@ -150,8 +150,12 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
                     design.matrix, self._y, graph, link, smoothing, self.max_iter, self.tol
                 )
                 self._params, self._to_params, self.n_iter_ = fit.params, fit.to_params, fit.n_iter
-                self._linearized_at, held_out = fit.linearized_at, fit.held_out_index
-                self._own_part = fit.own_part
+                self._linearized_at, index, self._own_part = (
+                    fit.linearized_at,
+                    fit.index,
+                    fit.own_part,
+                )
+                margins = fit.constant_index
                 self._keep(layout, fit.surface, fit.bandwidth)
                 if not fit.converged:
                     self._warn(
@@ -162,7 +166,7 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
                 graphs = [graph] * self.conditional
             report("neighbours' labels")
             self._conditioning = fit_conditioning(
-                graphs, layout.features, held_out, self._y, link, self._seed
+                graphs, layout.features, index - self._own_part, self._y, link, self._seed, margins
             )
         intercept, coef = self._split(design, self._params)
         self.intercept_, self.coef_ = np.array([intercept]), coef[None]

@@ -106,6 +106,7 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
                 smoothing = self._smoothing(layout, report)
                 fit = fit_local_linear(design.matrix, constant, graph, smoothing)
             self._params, self._to_params, self._lagged = fit.params, fit.to_params, constant.lagged
+            self._own_part = fit.own_part
             self._keep(layout, fit.surface, fit.bandwidth)
         self._store(layout, design, self._params)
         return self._finish_fit(layout)
@@ -125,6 +126,9 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
             usual = self._surface.mean_at(self._points(units)[cut], self._lagged)
             levels[cut] += (estimated - lags)[cut] * usual
         return lags, levels
+
+    def _flattery(self, sources: Array) -> Array:
+        return np.where(sources < 0, 0, self._own_part[sources])
 
     def _was_altered(self, params: Array, lags: Array) -> bool:
         assert self._surface is not None

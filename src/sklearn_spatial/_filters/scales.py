@@ -48,7 +48,7 @@ class Scales:
             return known
         pusher = self._pusher(operator) if pairs is None else None
         if rough and pusher and not slopes and (pushed := pusher.rough()) is not None:
-            return _pushed(pushed, 0)
+            return _pushed(pushed)
         if rough and n > EXACT_UNITS:
             count = 32 * int(np.clip(1_500_000 // max(self._links, 1), 1, 16))
             return probe(operator, np.arange(n) % count, np.float32, n_slopes, pairs)
@@ -58,8 +58,8 @@ class Scales:
             return self._from_factor(operator)
         if n <= EXACT_UNITS:
             found = probe(operator, np.arange(n), np.float64, n_slopes, pairs)
-        elif pusher and (pushed := pusher.accurate(np.arange(n))) is not None:
-            found = _pushed(pushed, 1)
+        elif pusher and (pushed := pusher.accurate(np.arange(n), slopes)) is not None:
+            found = _pushed(pushed)
         else:
             found = self._large(operator, n_slopes, pairs)
         if slopes:
@@ -156,8 +156,8 @@ class Scales:
         return Moments(variance, diagonal, np.zeros(0), none, none, none[:0])
 
 
-def _pushed(found: Array, n_slopes: int) -> Moments:
-    d_variance, d_diagonal = found[:, 2 : 2 + n_slopes], found[:, 3 : 3 + n_slopes]
+def _pushed(found: Array) -> Moments:
+    d_variance, d_diagonal = found[:, 2:3], found[:, 3:]
     return Moments(found[:, 0], found[:, 1], np.zeros(0), d_variance, d_diagonal, d_variance[:0])
 
 

@@ -117,13 +117,26 @@ class Conditioning:
 
 
 def fit_conditioning(
-    graphs: Sequence[LagGraph], features: Array, index: Array, y: Array, link: Link, seed: int
+    graphs: Sequence[LagGraph],
+    features: Array,
+    index: Array,
+    y: Array,
+    link: Link,
+    seed: int,
+    margins: Array | None = None,
 ) -> Conditioning:
-    """Learn, on hidden labels, how much the neighbours' labels add to a fitted ``index``."""
+    """Learn, on hidden labels, how much the neighbours' labels add to a fitted ``index``.
+
+    Labels are judged against ``margins``, by default the index. An index that follows nearby
+    labels will not do for that: through it, a hidden label would show in its neighbours.
+    """
     nothing = Conditioning(*[np.zeros(0)] * 5)
     if not graphs:
         return nothing
-    scores, signs = normal_scores(link, index), (2 * y - 1).astype(np.int8)
+    scores, signs = (
+        normal_scores(link, index if margins is None else margins),
+        (2 * y - 1).astype(np.int8),
+    )
     folds = assign_folds(features, seed)
     rows = np.flatnonzero(folds < len(folds_to_hide(len(y))))
     tol = 5 * tolerance(len(y))

@@ -15,18 +15,21 @@ def _filter_matrix(graph: LagGraph, lags: Array) -> Csr:
     return sparse.csr_array(sparse.eye_array(graph.n) - sparse.diags_array(lags) @ graph.matrix)
 
 
-def expected_surprise(graph: LagGraph, lags: Array, surprise: Array, known: Array) -> Array:
+def expected_surprise(
+    graph: LagGraph, lags: Array, surprise: Array, known: Array, flattery: Array
+) -> Array:
     """Return each unit's expected departure from its mean, given those of the other known units.
 
     The departures r have ``A r = ε`` with independent errors, so the expectation is the r
     that makes ``|A r|`` least. A known unit takes the unknown ones to be at their means:
-    their expectations would hand its own target back to it.
+    their expectations would hand its own target back to it. For the same reason it takes
+    ``flattery`` out of the level of the equations around it.
     """
     A = _filter_matrix(graph, lags)
     precision = A.power(2).sum(axis=0)
     given = np.where(known, surprise, 0.0)
     pull = -(A.T @ (A @ given))
-    expected = given + pull / precision
+    expected = given + (pull - flattery * A.sum(axis=0)) / precision
     if known.all():
         return expected
     free = A[:, np.flatnonzero(~known)]

@@ -14,7 +14,7 @@ from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._filters.varying import LOCAL_EDGE, ScaleTable, varying_filter
 from sklearn_spatial._solvers.bandwidth import Smoothing, choose_bandwidth, tainted_rows
 from sklearn_spatial._solvers.links import Link, information, log_likelihood
-from sklearn_spatial._solvers.mixed import MixedProblem, Pull, Surface, fit_mixed, fit_surface
+from sklearn_spatial._solvers.mixed import MixedProblem, Pull, Surface, fit_surface, omitted_part
 from sklearn_spatial._solvers.plain import fit_plain
 from sklearn_spatial._types import Array, Csr
 
@@ -31,8 +31,8 @@ _MOST_OMITTED = 10_000_000
 class LocalBinaryFit:
     """``params`` is β and the mean lag, and ``to_params`` takes the surface's γ to that scale.
 
-    ``held_out_index`` is each unit's index had its window not held its own outcome, and
-    ``own_part`` is what that outcome adds.
+    ``own_part`` is what each unit's own outcome, by lying in its window, adds to its ``index``.
+    ``constant_index`` is the index under the best constant lag.
     """
 
     params: Array
@@ -40,8 +40,9 @@ class LocalBinaryFit:
     surface: Surface
     bandwidth: float
     linearized_at: Array
-    held_out_index: Array
+    index: Array
     own_part: Array
+    constant_index: Array
     n_iter: int
     converged: bool
 
@@ -164,10 +165,8 @@ def fit_local_binary(
     final = model.at(lags, shifts)
 
     # 4. What each unit's own outcome adds to its index.
-    sums = problem.window_sums(windows, choice.widths, sparse.eye_array(len(y), format="csr"))
-    own = surface.deviations - fit_mixed(problem, sums, choice.spread, pull).deviations
     root = row_scales(link, state.index)
-    own_part = np.einsum("il,il->i", problem.local_regressors, own) / root
+    own_part = omitted_part(surface, windows, sparse.eye_array(len(y), format="csr"), pull) / root
 
     p = X.shape[1]
     to_params = linalg.block_diag(np.roll(np.eye(p), 1, axis=0), 1 / graph.radius)
@@ -180,8 +179,9 @@ def fit_local_binary(
         surface,
         choice.bandwidth,
         state.index,
-        final.index - own_part,
+        final.index,
         own_part,
+        start,
         n_iter,
         bool(change < tol),
     )

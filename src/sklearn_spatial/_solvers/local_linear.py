@@ -11,7 +11,7 @@ import numpy as np
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._solvers.bandwidth import Smoothing, choose_bandwidth, tainted_rows
 from sklearn_spatial._solvers.linear_lag import LinearLagFit
-from sklearn_spatial._solvers.mixed import MixedProblem, Pull, Surface, fit_surface
+from sklearn_spatial._solvers.mixed import MixedProblem, Pull, Surface, fit_surface, omitted_part
 from sklearn_spatial._types import Array
 
 
@@ -19,13 +19,15 @@ from sklearn_spatial._types import Array
 class LocalLinearFit:
     """``params`` is ``(beta, rho)`` with the local parts at their means.
 
-    ``to_params`` takes the surface's γ to that scale.
+    ``to_params`` takes the surface's γ to that scale. ``own_part`` is what the equations that
+    hold a unit's target, by lying in its window, add to its fitted value.
     """
 
     params: Array
     to_params: Array
     surface: Surface
     bandwidth: float
+    own_part: Array
 
 
 def fit_local_linear(
@@ -52,4 +54,5 @@ def fit_local_linear(
     to_params[:p, :p] = noise * np.roll(np.eye(p), 1, axis=0)
     to_params[[0, p], p] = np.array([-pivot, 1]) / graph.radius
     params = np.append(constant.beta, constant.rho) + to_params @ surface.coef
-    return LocalLinearFit(params, to_params, surface, choice.bandwidth)
+    own_part = noise * omitted_part(surface, smoothing.windows, omit, pull)
+    return LocalLinearFit(params, to_params, surface, choice.bandwidth, own_part)

@@ -207,6 +207,23 @@ class Surface:
         return bool(np.median(counts) < 1.5)
 
 
+def omitted_part(surface: Surface, windows: Windows, omit: Csr, pull: Pull) -> Array:
+    """Return what the equations marked in row i of ``omit`` add to unit i's fitted value.
+
+    What they would add to global coefficients too, in a window without bounds, is left out.
+    """
+    problem = surface.problem
+
+    def added(widths: Array) -> Array:
+        whole, rest = (
+            fit_mixed(problem, problem.window_sums(windows, widths, left), surface.spread, pull)
+            for left in (None, omit)
+        )
+        return np.einsum("il,il->i", problem.local_regressors, whole.deviations - rest.deviations)
+
+    return added(surface.widths) - added(np.full(len(surface.widths), 1e6 * windows.extent))
+
+
 def fit_surface(
     problem: MixedProblem, windows: Windows, widths: Array, spread: float, pull: Pull | None = None
 ) -> Surface:
