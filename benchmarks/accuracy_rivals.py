@@ -53,68 +53,48 @@ class NeighbourLogit(Logit):
 class GaussianProcess:
     """GPBoost's probit with linear terms and a Gaussian process, one class against the rest.
 
-    It takes at most 20 iterations, and Vecchia's approximation above 1,000 rows. With many
-    classes, the parameters are estimated on 1,500 rows; predictions use all the labels.
+    It uses Vecchia's approximation above 1,000 rows. Two guards only help it: the process's
+    variance runs away where the map separates the classes, so it gets at most 20 iterations, and
+    it does so for a rare class too, which gets a plain logit instead.
     """
 
-    def _process(self, points: Array) -> Any:
+    def fit(self, X: Any, y: Array) -> Self:
+        self.classes_, self._X, self._y = np.unique(y), np.asarray(X), y
+        self._scaler = StandardScaler().fit(self._X[:, :-2])
+        return self
+
+    def _design(self, table: Array) -> Array:
+        return np.column_stack([np.ones(len(table)), self._scaler.transform(table[:, :-2])])
+
+    def _chance(self, y: Array, table: Array, iterations: int = 20) -> Array:
         import gpboost
 
+        if y.mean() < 0.02:
+            return Logit().fit(self._X, y).predict_proba(table)[:, 1]
         vecchia = {"gp_approx": "vecchia", "num_neighbors": 10}
-        return gpboost.GPModel(
-            gp_coords=points,
+        process = gpboost.GPModel(
+            gp_coords=self._X[:, -2:],
             cov_function="exponential",
             likelihood="bernoulli_probit",
             matrix_inversion_method="cholesky",
-            **(vecchia if len(points) > 1_000 else {}),
+            **(vecchia if len(y) > 1_000 else {}),
         )
-
-    def fit(self, X: Any, y: Array) -> Self:
-        table = np.asarray(X)
-        self.classes_, self._y, self._points = np.unique(y), y, table[:, -2:]
-        self._scaler = StandardScaler().fit(table[:, :-2])
-        self._design = self._with_constant(table)
-        return self
-
-    def _with_constant(self, table: Array) -> Array:
-        return np.column_stack([np.ones(len(table)), self._scaler.transform(table[:, :-2])])
-
-    def _chance(self, y: Array, table: Array, sample: Array, iterations: int = 20) -> Array:
-        from gpboost.basic import GPBoostError
-
         try:
-            return self._fit_and_predict(y, table, sample, iterations)
-        except GPBoostError:  # Where the map separates the classes, the variance overflows.
+            process.fit(y=y, X=self._design(self._X), params={"maxit": iterations})
+            wanted = {"X_pred": self._design(table), "gp_coords_pred": table[:, -2:]}
+            return process.predict(predict_response=True, **wanted)["mu"]
+        except gpboost.basic.GPBoostError:  # The variance has overflowed.
             if iterations == 1:
                 raise
-            return self._chance(y, table, sample, iterations // 2)
-
-    def _fit_and_predict(self, y: Array, table: Array, sample: Array, iterations: int) -> Array:
-        if y[sample].sum() < 5:
-            return np.full(len(table), y.mean())
-        fitted = self._process(self._points[sample])
-        fitted.fit(y=y[sample], X=self._design[sample], params={"maxit": iterations})
-        wanted = {"gp_coords_pred": table[:, -2:], "predict_response": True}
-        if len(sample) == len(y):
-            return fitted.predict(X_pred=self._with_constant(table), **wanted)["mu"]
-        slopes = np.ravel(fitted.get_coef())
-        return self._process(self._points).predict(
-            y=y,
-            cov_pars=np.ravel(fitted.get_cov_pars()),
-            offset=self._design @ slopes,
-            offset_pred=self._with_constant(table) @ slopes,
-            **wanted,
-        )["mu"]
+            return self._chance(y, table, iterations // 2)
 
     def predict_proba(self, X: Any) -> Array:
-        table, rows = np.asarray(X), np.arange(len(self._y))
-        if len(self.classes_) == 2:
-            chance = self._chance(1.0 * (self._y == self.classes_[1]), table, rows)
-            return np.column_stack([1 - chance, chance])
-        sample = np.random.default_rng(0).permutation(rows)[:1_500]
+        labels = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
         chances = np.column_stack(
-            [self._chance(1.0 * (self._y == label), table, sample) for label in self.classes_]
+            [self._chance(1.0 * (self._y == c), np.asarray(X)) for c in labels]
         )
+        if len(labels) == 1:
+            return np.hstack([1 - chances, chances])
         return chances / chances.sum(axis=1, keepdims=True)
 
 

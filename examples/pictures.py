@@ -24,7 +24,7 @@ def main(folder: Path) -> None:
     model = SpatialLogitLGMM(W=RadiusWeights(radius=100, coords=houses.coords))
     pipe = Pipeline([("scale", StandardScaler()), ("model", model)]).set_output(transform="pandas")
     folds = KFold(3, shuffle=True, random_state=0)
-    radii = {"model__W__radius": [25, 50, 100, 200]}
+    radii = {"model__W__radius": [50, 100, 200, 400]}
     search = GridSearchCV(pipe, radii, scoring="neg_log_loss", cv=folds).fit(X, y)
     best = search.best_estimator_
     held_out = cross_val_predict(best, X, y, cv=folds, method="predict_proba")[:, 1]
@@ -42,7 +42,7 @@ def main(folder: Path) -> None:
     SearchDisplay.from_search(search, ax=right, label="SpatialLogitLGMM")
     right.axhline(plain_loss, color="grey", linestyle="--", label="LogisticRegression")
     right.set(title="How far do neighbours reach?", xlabel="Radius (m)")
-    right.legend(frameon=False, loc="center right")
+    right.legend(frameon=False, loc="upper right", bbox_to_anchor=(1, 0.9))
 
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "lucas.png", dpi=110)

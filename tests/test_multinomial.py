@@ -44,7 +44,6 @@ def by_period(sample):
     return [part.to_numpy() for _, part in sample.data.groupby(level="period")]
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize(("rho", "rho2"), [(0.3, None), (0.85, None), (0.2, 0.2)])
 @pytest.mark.parametrize("step", ["linear", "instruments", "weights", None])
 def test_two_classes_give_the_binary_logit(step, rho, rho2):
@@ -139,7 +138,6 @@ def test_jacobians_of_the_effects_match_finite_differences(panel):
         assert_allclose(jacobian @ step, (above - below) / 2, atol=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @both
 def test_renaming_classes_and_shuffling_rows_change_nothing(Model):
     sample = make_spatial_panel(200, rho=(0.7, 0.7), coef=COEF, structural=True, random_state=0)
@@ -152,7 +150,6 @@ def test_renaming_classes_and_shuffling_rows_change_nothing(Model):
     assert_allclose(second.coef_table().loc["rho"], first.coef_table().loc["rho"], atol=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_labels_help_and_a_row_never_hears_its_own():
     sample = make_spatial_panel(
         600, rho=[0.8], coef=COEF, n_neighbors=5, structural=True, random_state=0
@@ -211,7 +208,6 @@ def test_a_class_absent_from_a_period_is_flagged(Model, absent, panel):
 
 
 @both
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_periods_without_links_or_with_one_class_have_no_lag(Model, panel):
     lone = panel.data.iloc[:1].rename(index={0: 2}, level="period")
     uniform = panel.data.iloc[:40].rename(index={0: 3}, level="period")
@@ -244,7 +240,6 @@ def test_a_separated_rare_class_stays_finite(Model, panel):
 
 
 @both
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_katrina_fits_as_a_panel(Model, shared):
     shops = pd.read_csv(shared / "data" / "katrina.csv")
     y = shops[["y1", "y2", "y3"]].rename_axis(columns="wave").stack()

@@ -54,7 +54,7 @@ def test_cross_validation_equals_a_loop_by_hand(name, routed):
     y, model = target(name), pipeline(name, GRAPH)
     method = "predict_proba" if name in CLASSIFIERS else "predict"
     with config_context(enable_metadata_routing=routed):
-        found = cross_val_predict(model, X, y, cv=FOLDS, method=method)
+        found = cross_val_predict(model, X, y, cv=FOLDS, method=method, params={})
     for train, test in FOLDS.split(X):
         assert_allclose(
             found[test], output(clone(model).fit(X.iloc[train], y[train]), X.iloc[test])

@@ -54,7 +54,6 @@ def test_optimal_weighting_minimises_the_dense_objective(structural):
     assert np.abs(second - first).max() > 2e-3
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("cls", [SpatialLogitGMM, SpatialProbitGMM])
 def test_jacobians_match_finite_differences(cls):
     sample = with_errors(150, 0.3, 0.3)

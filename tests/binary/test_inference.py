@@ -27,7 +27,6 @@ def test_spatial_errors_grow_only_with_correlated_outcomes(is_structural, low, h
     assert low < spatial / naive < high
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("options", [{}, {"rho2": 0.2, "n_neighbors": 2}])
 def test_linearised_errors_match_the_spread_of_estimates(options):
     tables = []

@@ -12,8 +12,6 @@ from sklearn_spatial._prediction.messages import Messages
 from sklearn_spatial.datasets import load_lucas_county, make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
 
 def test_held_out_units_use_the_graph_among_training_and_new_rows(structural):
     X, y = structural.data, structural.target

@@ -12,7 +12,6 @@ from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitGMM,
 from sklearn_spatial._inference.influence import linearized_influence
 from sklearn_spatial._inference.tables import standard_errors
 
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 CLASSES = {
     "logit": (SpatialLogitLGMM, SpatialLogitGMM),
     "probit": (SpatialProbitLGMM, SpatialProbitGMM),

@@ -76,6 +76,8 @@ def test_radius_includes_its_rim_despite_rounding():
 
 @pytest.mark.parametrize("kernel", ["triangular", "parabolic", "bisquare", "gaussian"])
 def test_kernels_match_libpysal(kernel):
+    if kernel == "gaussian":  # libpysal 4.12 has another width.
+        pytest.importorskip("libpysal", minversion="4.14")
     theirs = dense(Graph.build_kernel(X[XY].to_numpy(), kernel=kernel, bandwidth=0.2))
     expected = standardised(theirs * OTHERS * (cdist(X[XY], X[XY]) <= 0.2))
     assert_allclose(links(X, KernelWeights(0.2, XY, kernel=kernel)), expected, atol=1e-12)

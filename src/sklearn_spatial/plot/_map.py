@@ -125,7 +125,7 @@ class MapDisplay:
             grid = np.ceil(np.maximum(sides / [width, np.sqrt(3) * width], 1)).astype(int)
             low, span = points.min(axis=0), grid * [width, np.sqrt(3) * width / stretch]
             extent = np.column_stack([low, low + span]).ravel()
-            options |= {"gridsize": tuple(grid), "extent": extent, "linewidths": 0.2}
+            options |= {"gridsize": tuple(grid), "extent": extent, "mincnt": 1, "linewidths": 0.2}
             drawn = ax.hexbin(*points.T, C=self.values, **(options | style))
         else:
             options |= {"s": _common.marker_area(n), "linewidths": 0}

@@ -29,7 +29,7 @@ def csr(data: Array, indices: Array, indptr: Array) -> Csr:
 def from_links(focal: Array, neighbour: Array, weight: Array | None, n: int) -> Csr:
     """Return the graph with the given links; repeated links add up."""
     weight = np.ones(len(focal)) if weight is None else weight
-    graph = sparse.csr_array((weight, (focal, neighbour)), shape=(n, n))
+    graph = sparse.coo_array((weight, (focal, neighbour)), shape=(n, n)).tocsr()
     return csr(graph.data, graph.indices, graph.indptr)
 
 
