@@ -54,8 +54,8 @@ class GaussianProcess:
     """GPBoost's probit with linear terms and a Gaussian process, one class against the rest.
 
     It uses Vecchia's approximation above 1,000 rows. Two guards only help it: the process's
-    variance runs away where the map separates the classes, so it gets at most 20 iterations, and
-    it does so for a rare class too, which gets a plain logit instead.
+    variance runs away where the map separates the classes, so it gets at most 20 iterations; and
+    among many classes, one that is rare or whose variance has run away gets a plain logit.
     """
 
     def fit(self, X: Any, y: Array) -> Self:
@@ -69,8 +69,9 @@ class GaussianProcess:
     def _chance(self, y: Array, table: Array, iterations: int = 20) -> Array:
         import gpboost
 
+        plain = Logit().fit(self._X, y).predict_proba(table)[:, 1]
         if y.mean() < 0.02:
-            return Logit().fit(self._X, y).predict_proba(table)[:, 1]
+            return plain
         vecchia = {"gp_approx": "vecchia", "num_neighbors": 10}
         process = gpboost.GPModel(
             gp_coords=self._X[:, -2:],
@@ -81,6 +82,8 @@ class GaussianProcess:
         )
         try:
             process.fit(y=y, X=self._design(self._X), params={"maxit": iterations})
+            if len(self.classes_) > 2 and np.ravel(process.get_cov_pars())[0] > 50:
+                return plain
             wanted = {"X_pred": self._design(table), "gp_coords_pred": table[:, -2:]}
             return process.predict(predict_response=True, **wanted)["mu"]
         except gpboost.basic.GPBoostError:  # The variance has overflowed.

@@ -1,15 +1,12 @@
-"""Accuracy of SpatialProbitML: its approximation, its estimates and its probabilities."""
+"""Accuracy of SpatialProbitML: its approximation and its estimates."""
 
 import numpy as np
 from common import accuracy_of, print_table, sample_count
 from designs import lag_and_error_design, structural_design
 from scipy import stats
-from sklearn.metrics import log_loss
 
 from sklearn_spatial import SpatialProbitML
-from sklearn_spatial._estimators.base import label_sources
 from sklearn_spatial._filters.precision import Field, Prior
-from sklearn_spatial._prediction.posterior import posterior_index
 from sklearn_spatial._solvers.propagation import Propagation, Sites
 from sklearn_spatial.datasets import make_spatial_classification
 
@@ -80,36 +77,7 @@ def lag_and_errors(samples: int) -> None:
     print_table(rows, digits=4)
 
 
-def own_label(samples: int) -> None:
-    """Compare training rows' probabilities with those after really hiding each one's label."""
-    rows: list[dict[str, object]] = []
-    for rho in (0.3, 0.6, 0.85):
-        sample = structural_design(rho, 0)
-        model = SpatialProbitML(sample.W).fit(sample.data, sample.target)
-        # Only the label goes: a refit without the row would change the estimates as well.
-        scene = model._join(sample.data)
-        operator = model._filter(scene).at(model._lags)
-        linear = scene.features @ model.coef_[0] + model.intercept_[0]
-        hidden = []
-        for unit in scene.rows[:samples]:
-            source = label_sources(scene)
-            source[unit] = -1
-            index = posterior_index(operator, linear, model._y, model._sites, source)
-            hidden.append(stats.norm.cdf(index[unit]))
-        given, y = model.predict_proba(sample.data)[:samples, 1], sample.target[:samples]
-        rows.append(
-            {
-                "ρ": str(rho),
-                "log loss as predicted": log_loss(y, given, labels=[0, 1]),
-                "with the label hidden": log_loss(y, hidden, labels=[0, 1]),
-                "mean change in probability": np.abs(given - hidden).mean(),
-                "largest": np.abs(given - hidden).max(),
-            }
-        )
-    print_table(rows, digits=4)
-
-
-PARTS = {part.__name__: part for part in (orthant, lag, lag_and_errors, own_label)}
+PARTS = {part.__name__: part for part in (orthant, lag, lag_and_errors)}
 
 if __name__ == "__main__":
     parser = sample_count(__doc__, 500)

@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, cross_validate
 
-from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitLGMM
+from sklearn_spatial import SpatialLogitLGMM, SpatialProbitLGMM
 from sklearn_spatial.datasets import load_baltimore, load_lucas_county, make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
 
@@ -69,8 +69,8 @@ def held_out_table() -> None:
         folds = list(KFold(5, shuffle=True, random_state=0).split(X))
         options: dict[str, Any] = {"cv": folds, "scoring": "neg_log_loss"}
         plain = LogisticRegression(C=np.inf, solver="newton-cholesky")
-        baseline = -cross_validate(plain, X, y, **options)["test_score"].mean()
-        for model in (SpatialLogitLGMM(W), SpatialProbitLGMM(W), SpatialLogitGMM(W)):
+        baseline = cross_validate(plain, X, y, return_train_score=True, **options)
+        for model in (SpatialLogitLGMM(W), SpatialProbitLGMM(W)):
             scores = cross_validate(
                 model, X, y, return_train_score=True, return_estimator=True, **options
             )
@@ -84,10 +84,11 @@ def held_out_table() -> None:
                 {
                     "data": name,
                     "model": type(model).__name__,
-                    "plain logit": baseline,
+                    "plain logit": -baseline["test_score"].mean(),
                     "features only": float(np.mean(unconditional)),
                     "given labels": -scores["test_score"].mean(),
                     "given labels, training rows": -scores["train_score"].mean(),
+                    "plain logit, training rows": -baseline["train_score"].mean(),
                 }
             )
     print_table(rows, digits=4)

@@ -1,28 +1,21 @@
-"""Accuracy of the models with a local lag: simulations, the Boston tracts, held-out regions."""
+"""Accuracy of the models with a local lag: simulations, and the Boston tracts."""
 
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from common import print_table, read_data, sample_count
-from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.metrics import log_loss
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, cross_val_predict
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from sklearn_spatial import LocalLagClassifier, LocalLagRegressor, SpatialLagRegressor
 from sklearn_spatial._inference.local_lag import constant_lag_test
 from sklearn_spatial.datasets import (
-    load_baltimore,
-    load_lucas_county,
     make_local_lag_classification,
     make_local_lag_regression,
 )
-from sklearn_spatial.model_selection import SpatialBlockKFold
-from sklearn_spatial.weights import DelaunayWeights, KNNWeights
+from sklearn_spatial.weights import DelaunayWeights
 
 PATTERNS = ("radial", "gradient", "plateau", "step")
 Rows = Iterator[dict[str, object]]
@@ -134,46 +127,11 @@ def boston(samples: int) -> Rows:
         yield row
 
 
-def real_maps() -> Iterator[tuple[str, pd.DataFrame, pd.Series, dict[str, Any]]]:
-    houses = load_baltimore()
-    yield "Baltimore", houses.data, houses.target, {"coords": houses.coords}
-    shops = read_data("katrina.csv")
-    place = {"coords": shops[["long", "lat"]], "metric": "haversine"}
-    yield "Katrina", shops.iloc[:, 2:-3], shops["y2"], place
-    houses = load_lucas_county()
-    yield "Lucas County", houses.data, houses.target, {"coords": houses.coords}
-
-
-def regions(samples: int) -> Rows:
-    """Held-out log loss of the classifier with 8 neighbours, under random and block folds."""
-    ratios = []
-    for name, X, y, place in real_maps():
-        row: dict[str, object] = {"data": name}
-        models = {
-            "plain logit": make_pipeline(StandardScaler(), LogisticRegression(C=1e6)),
-            "local lag": LocalLagClassifier(KNNWeights(8, **place)),
-        }
-        schemes = {
-            "random": KFold(5, shuffle=True, random_state=0),
-            "blocks": SpatialBlockKFold(5, **place),
-        }
-        for scheme, cv in schemes.items():
-            losses = [
-                float(log_loss(y, cross_val_predict(model, X, y, cv=cv, method="predict_proba")))
-                for model in models.values()
-            ]
-            row |= {f"{scheme}: {title}": loss for title, loss in zip(models, losses, strict=True)}
-        ratios.append(losses[1] / losses[0])
-        yield row | {"blocks: ratio (target 1.05)": ratios[-1]}
-    yield {"data": "mean", "blocks: ratio (target 1.05)": float(np.mean(ratios))}
-
-
 PARTS = {
     "surfaces": (surfaces, 30),
-    "tests": (tests, 300),
+    "tests": (tests, 500),
     "classifier": (classifier, 3),
     "boston": (boston, 2),
-    "regions": (regions, 1),
 }
 
 

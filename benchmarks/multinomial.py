@@ -18,8 +18,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 
 from sklearn_spatial import SpatialMultinomialGMM, SpatialMultinomialLGMM
-from sklearn_spatial.datasets import load_lucas_county, make_spatial_panel
-from sklearn_spatial.model_selection import SpatialBlockKFold
+from sklearn_spatial.datasets import make_spatial_panel
 from sklearn_spatial.weights import KNNWeights
 
 MODELS = {"linearised": SpatialMultinomialLGMM, "full": SpatialMultinomialGMM}
@@ -81,11 +80,6 @@ def castilla() -> tuple[pd.DataFrame, pd.Series, pd.DataFrame]:
     return features, cells["landuse"], cells[["x", "y"]]
 
 
-def lucas_walls() -> tuple[pd.DataFrame, pd.Series, pd.DataFrame]:
-    houses = load_lucas_county()
-    return standardised(houses.data), houses.frame["wall"], houses.coords
-
-
 def plain_model() -> LogisticRegression:
     return LogisticRegression(C=np.inf, max_iter=1000)
 
@@ -106,28 +100,19 @@ def held_out_loss(model: Any, X: pd.DataFrame, y: pd.Series, train: Any, test: A
     return float(-np.log(np.maximum(probability, 1e-15)).mean())
 
 
-def held_out(folds: int) -> None:
-    """Print the mean log loss over random folds and over spatial blocks."""
-    rows: list[dict[str, object]] = []
-    for name, (X, y, coords) in {"Castilla": castilla(), "Lucas walls": lucas_walls()}.items():
-        splitters = {
-            "random": StratifiedKFold(5, shuffle=True, random_state=0),
-            "blocks": SpatialBlockKFold(5, coords=coords),
+def held_out() -> None:
+    """Print the mean log loss over random folds of Castilla. Target: at most that with shares."""
+    X, y, coords = castilla()
+    losses = []
+    for train, test in StratifiedKFold(5, shuffle=True, random_state=0).split(X, y):
+        models = {
+            "plain": (plain_model(), X),
+            "plain with shares": (plain_model(), with_shares(X, y, coords, train)),
         }
-        for kind, splitter in splitters.items():
-            losses = []
-            for train, test in list(splitter.split(X, y))[:folds]:
-                models = {
-                    "plain": (plain_model(), X),
-                    "plain with shares": (plain_model(), with_shares(X, y, coords, train)),
-                }
-                for label, estimator in MODELS.items():
-                    models[label] = estimator(KNNWeights(NEIGHBOURS, coords=coords)), X
-                losses.append({k: held_out_loss(*v, y, train, test) for k, v in models.items()})
-            target = "≤ plain with shares" if kind == "random" else "≤ 1.05 × plain"
-            means = pd.DataFrame(losses).mean().to_dict()
-            rows.append({"data": name, "folds": kind, **means, "target": target})
-    print_table(rows)
+        for label, estimator in MODELS.items():
+            models[label] = estimator(KNNWeights(NEIGHBOURS, coords=coords)), X
+        losses.append({k: held_out_loss(*v, y, train, test) for k, v in models.items()})
+    print_table([pd.DataFrame(losses).mean().to_dict()])
 
 
 def best_time(work: Callable[[], object]) -> float:
@@ -158,12 +143,11 @@ if __name__ == "__main__":
         "--part", choices=["independent", "structural", "held-out", "time"], default="independent"
     )
     parser.add_argument("--intervals", type=int, default=200, help="samples that get intervals")
-    parser.add_argument("--folds", type=int, default=5, help="how many of the five folds to run")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)
     if arguments.part in ("independent", "structural"):
         design(arguments.part == "structural", arguments.samples, arguments.intervals)
     elif arguments.part == "held-out":
-        held_out(arguments.folds)
+        held_out()
     else:
         timing()

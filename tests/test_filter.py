@@ -10,6 +10,7 @@ from sklearn_spatial._compile import thread_count
 from sklearn_spatial._filters.filter import EXACT_UNITS, SpatialFilter
 from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._filters.pushing import Pusher
+from sklearn_spatial._filters.varying import varying_filter
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.weights._layout import lay_out
 
@@ -120,10 +121,14 @@ def large_family(kind, n):
         hub = sparse.lil_array((n, n))
         hub[0, 1:], hub[1:, 0] = 1 / 6, 1 / 6
         weights["W"] = sample.W + hub
+    if kind == "village":
+        weights["W"] = sparse.block_diag([sample.W[:-400, :-400], np.ones((400, 400))])
     if kind == "no geography":
         links = np.repeat(np.arange(n), 4), np.random.default_rng(0).integers(n, size=4 * n)
         weights["W"] = sparse.csr_array((np.ones(4 * n), links), (n, n))
     graphs = lay_out(sample.data, None, weights).graphs.values()
+    if kind == "both signs":
+        return varying_filter(LagGraph(*graphs), np.where(np.arange(n) < n / 4, -0.3, 0.5)).family
     return SpatialFilter(n, [LagGraph(graph) for graph in graphs])
 
 
@@ -134,6 +139,9 @@ def large_family(kind, n):
         ("map", 6_000, [0.4]),
         ("map", 6_000, [0.95]),
         ("two lags", 6_000, [0.4, 0.3]),
+        ("map", 6_000, [-0.6]),
+        ("both signs", 6_000, [0.7]),
+        ("village", 6_000, [0.7]),
         ("hub", 6_000, [0.6]),
         ("no geography", 5_100, [0.3]),
     ],

@@ -124,6 +124,22 @@ def test_a_new_island_is_predicted_at_the_level_of_the_target(sample):
     assert abs(model.predict(far)[0] - 1000 - sample.target.mean()) < 0.5
 
 
+def test_islands_that_distort_the_lag_are_pointed_out():
+    drawn = make_local_lag_regression(1000, rho_std=0, random_state=0)
+    W = drawn.W.toarray() * (np.arange(1000) > 9)[:, None]
+    with pytest.warns(UserWarning, match="10 units without neighbours distort the lag"):
+        SpatialLagRegressor(W).fit(drawn.data, drawn.target + 100)
+    assert "distort" not in SpatialLagRegressor(W).fit(drawn.data, drawn.target - 1).summary()
+
+
+def test_one_row_of_a_target_far_from_zero_is_predicted_as_in_the_batch():
+    X = np.random.default_rng(0).normal(size=(5_100, 1))
+    W = sparse.eye_array(5_100, k=1) + sparse.eye_array(5_100, k=-5_099)
+    X, y = pd.DataFrame(X), 10_000 + X[:, 0] + 0.4 * (W @ X[:, 0])
+    model = SpatialLagRegressor(W, conditional=False).fit(X, y)
+    assert_allclose(model.predict(X[99:100]), model.predict(X)[99], atol=0.005, rtol=0)
+
+
 def test_features_without_signal_give_no_confident_lag(sample):
     noise = np.random.default_rng(1).normal(size=(150, 2))
     with pytest.warns(ConvergenceWarning, match="outside the stable region"):

@@ -101,7 +101,7 @@ def test_flipping_a_label_moves_the_neighbours_and_not_the_row(sample, fitted):
         model = copy.deepcopy(fitted)
         model._y[model._layout.order == row] ^= 1
         change = np.abs(model.predict_proba(sample.data)[:, 1] - before)
-        assert change[row] < 0.01
+        assert change[row] < 1e-9
         assert change.max() > 0.05
 
 
@@ -205,3 +205,11 @@ def test_progress_shows_only_when_asked(sample, capsys):
     assert capsys.readouterr().err == ""
     SpatialProbitML(sample.W, verbose=1).fit(sample.data, sample.target)
     assert "log-likelihood" in capsys.readouterr().err
+
+
+def test_too_many_hubs_are_refused_before_their_pattern_is_built():
+    n = 20_000
+    W = sparse.vstack([np.ones((33, n)), sparse.eye_array(n - 33, n)])
+    X = np.random.default_rng(0).normal(size=(n, 1))
+    with pytest.raises(ValueError, match="GB.*SpatialProbitGMM"):
+        SpatialProbitML(W).fit(X, np.arange(n) % 2)

@@ -13,8 +13,17 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import KFold, cross_val_score, cross_validate
 
-from sklearn_spatial import LocalLagClassifier, LocalLagRegressor, SpatialLagRegressor
-from sklearn_spatial.datasets import make_local_lag_classification, make_local_lag_regression
+from sklearn_spatial import (
+    LocalLagClassifier,
+    LocalLagRegressor,
+    SpatialLagRegressor,
+    SpatialLogitGMM,
+)
+from sklearn_spatial.datasets import (
+    make_local_lag_classification,
+    make_local_lag_regression,
+    make_spatial_classification,
+)
 from sklearn_spatial.weights import DelaunayWeights, KNNWeights, RadiusWeights
 
 PLACE = ["x", "y"]
@@ -236,6 +245,14 @@ def test_narrow_windows_do_not_flatter_training_rows(case):
     folds = KFold(10, shuffle=True, random_state=0)
     found = cross_validate(model, X, y, cv=folds, scoring=scoring, return_train_score=True)
     assert found["train_score"].mean() / found["test_score"].mean() > 0.9
+
+
+def test_correlated_noise_does_not_inflate_the_classifiers_coefficients():
+    drawn = make_spatial_classification(2_000, rho=0.8, structural=True, random_state=0)
+    local = LocalLagClassifier(drawn.W, drawn.coords, conditional=False)
+    constant = SpatialLogitGMM(drawn.W, conditional=False)
+    found, expected = (model.fit(drawn.data, drawn.target).coef_ for model in (local, constant))
+    assert_allclose(found, expected, rtol=0.1)
 
 
 def test_boston_errors_fall_as_in_the_slides(shared):

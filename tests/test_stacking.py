@@ -124,7 +124,7 @@ def test_far_from_the_map_the_features_decide(sample, fitted):
     far = sample.X[600:].assign(x=lambda frame: frame["x"] + 50)
     unconditional = pickle.loads(pickle.dumps(fitted)).set_params(conditional=False)
     chances = fitted.predict_proba(far)
-    np.testing.assert_allclose(chances, unconditional.predict_proba(far), atol=0.03)
+    np.testing.assert_allclose(chances, unconditional.predict_proba(far), atol=1e-6)
     plain = LogisticRegression().fit(sample.data[:600], sample.target[:600])
     limit = log_loss(sample.target[600:], plain.predict_proba(sample.data[600:]))
     assert log_loss(sample.target[600:], chances) < 1.05 * limit

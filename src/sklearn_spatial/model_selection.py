@@ -8,13 +8,12 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length, check_random_state
 
 from sklearn_spatial._types import Array
-from sklearn_spatial.weights._ids import Claim, check_target_index
-from sklearn_spatial.weights._locations import Locations
+from sklearn_spatial.weights._ids import check_target_index
+from sklearn_spatial.weights._locating import locate
 from sklearn_spatial.weights._neighbours import EARTH_RADIUS, addresses, chord, padded, tree_of
 from sklearn_spatial.weights._order import lexical_order
 from sklearn_spatial.weights._recipe import brief
 from sklearn_spatial.weights._rows import Rows
-from sklearn_spatial.weights._sources import Source
 
 __all__ = ["SpatialBlockKFold"]
 
@@ -113,7 +112,7 @@ class SpatialBlockKFold(BaseCrossValidator):
         """
         check_consistent_length(X, y)
         rows = Rows(X)
-        source, facts = Source.open("coords", Locations(self.coords, self.metric), Claim(rows))
+        source, facts = locate(rows, self.coords, self.metric)
         check_target_index(rows, y, source.rosters())
         points = source.points(facts)
         folds = self._folds(facts["coords"], points, source.spherical)

@@ -2,7 +2,20 @@
 
 import numpy as np
 import pytest
-from catalogue import CLASSIFIERS, COORDS, NAMES, XY, N, W, X, fitted_output, make, output, target
+from catalogue import (
+    CLASSIFIERS,
+    COORDS,
+    NAMES,
+    WITH_TABLES,
+    XY,
+    N,
+    W,
+    X,
+    fitted_output,
+    make,
+    output,
+    target,
+)
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -44,6 +57,11 @@ def test_shuffling_a_batch_of_old_and_new_places(name, order):
 def test_rescaling_a_feature(name, power, shift):
     rows = X.assign(x0=(X["x0"] + shift) * 10.0**power)
     assert_allclose(fitted_output(name, X=rows), fitted_output(name), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", WITH_TABLES)
+def test_swapping_the_columns(name):
+    assert_allclose(fitted_output(name, X=X[["x1", "x0"]]), fitted_output(name), atol=1e-4)
 
 
 @pytest.mark.parametrize("name", CLASSIFIERS)

@@ -172,3 +172,18 @@ def test_every_form_of_a_graph_gives_one_fit_and_is_left_alone(name):
 def test_a_bandwidth_of_zero_gives_no_nan(name):
     coords = COORDS.round(1)
     assert np.isfinite(fitted_output(name, KernelWeights(0, coords))).all()
+
+
+@every_estimator
+def test_a_target_in_another_order_and_resampled_rows(name):
+    with pytest.raises(ValueError, match="index of y"):
+        make(name).fit(X, target(name)[::-1])
+    rows = X.join(COORDS).sample(frac=1, replace=True, random_state=0)
+    with pytest.warns(UserWarning, match="bootstrap"):
+        make(name, KNNWeights(5, XY)).fit(rows, target(name)[rows.index])
+
+
+@every_estimator
+def test_no_features_but_the_locations(name):
+    model = make(name, KNNWeights(5, XY)).fit(COORDS, target(name))
+    assert np.isfinite(output(model, COORDS)).all() and "Units" in model.summary()

@@ -40,6 +40,15 @@ def test_linearised_errors_match_the_spread_of_estimates(options):
     assert_allclose(np.median([table["std_err"] for table in tables], axis=0), spread, rtol=0.35)
 
 
+def test_the_linearised_intercepts_error_follows_the_lag():
+    """A zero intercept is the plain one times 1 - ρ, and so is its error."""
+    sample = make_spatial_classification(2_000, rho=0.3, random_state=0)
+    model = SpatialLogitLGMM(sample.W, adjust=False).fit(sample.data, sample.target)
+    plain = SpatialLogitLGMM().fit(sample.data, sample.target)
+    errors = [fit.coef_table().loc["intercept", "std_err"] for fit in (model, plain)]
+    assert_allclose(errors[0] / errors[1], 1 - model.rho_, rtol=0.1)
+
+
 def test_instrument_strength_is_the_first_stage_f(structural):
     X, y, W = structural.data.to_numpy(), structural.target, standardized(structural.W)
     full = OLS(W @ y, add_constant(np.column_stack([X, W @ X, W @ W @ X]))).fit()

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.spatial import Delaunay
@@ -81,3 +82,12 @@ def test_blocks_are_a_harder_test_than_filling_gaps():
 def test_errors(settings, words):
     with pytest.raises(ValueError, match=words):
         list(SpatialBlockKFold(coords=XY, **settings).split(X))
+
+
+@pytest.mark.parametrize("as_level", [False, True])
+def test_a_panel_with_a_table_of_locations_keeps_each_unit_in_one_fold(as_level):
+    units = make_map(60)
+    rows = pd.concat([units[::-1], units[5:]], keys=[0, 1])
+    expected = SpatialBlockKFold(3, XY).split(rows)
+    found = SpatialBlockKFold(3, units[XY]).split(rows if as_level else rows.droplevel(0))
+    assert [test.tolist() for _, test in found] == [test.tolist() for _, test in expected]

@@ -101,7 +101,7 @@ def test_places_in_another_crs():
         (SpatialLag(KNN, values=BUILT.floors), "give their locations as places"),
         (SpatialLag(GRAPH, places=BUILT[XY]), "W must be KNNWeights"),
         (SpatialLag(DelaunayWeights(XY), places=BUILT[XY]), "second set"),
-        (SpatialLag(KNN, places=BUILT), "only the locations"),
+        (SpatialLag(KNN, places=BUILT.to_numpy()), "only the locations"),
         (SpatialLag(KNN, places=BUILT[XY], values=BUILT.floors[::-1]), "disagrees"),
         (SpatialLag(KNN, places=BUILT[XY], values=np.ones(3)), "3 rows.*500 places"),
     ],
@@ -132,3 +132,8 @@ def test_scikit_learn_checks(estimator, check):
 )
 def test_scikit_learn_checks_of_names(check):
     check("SpatialLag", STEP)
+
+
+def test_places_are_read_by_the_names_of_the_coordinates():
+    lag = SpatialLag(RadiusWeights(0.1, XY), places=BUILT[["y", "floors", "x"]])
+    assert_array_equal(lag.fit_transform(X)[:, -1], (DISTANCES <= 0.1).sum(axis=1))

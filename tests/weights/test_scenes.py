@@ -121,9 +121,40 @@ def test_another_flat_at_a_known_address_is_a_new_unit():
     assert scene.labelled.sum() == len(X)
 
 
+@pytest.mark.parametrize("disguise", [lambda X: X, lambda X: X.to_numpy()])
+def test_rows_with_rounded_coordinates_are_still_their_units(disguise):
+    layout = fitted(disguise(X), KNNWeights(4, [2, 3]))
+    scene = layout.join(disguise(X.round({"x": 3, "y": 3})[::-1]))
+    assert_array_equal(training_rows(layout, scene), np.arange(len(X))[::-1])
+    assert scene.labelled.all() and (scene.graphs["W"] != layout.graphs["W"]).nnz == 0
+    assert (training_rows(layout, layout.join(disguise(X.assign(x=X.x + 5)))) == -1).all()
+
+
+def test_new_places_with_common_features_are_not_taken_for_their_neighbours():
+    rows = make_map(600).assign(a=0.0, b=1.0)
+    layout = fitted(rows[:300], KNN)
+    assert (training_rows(layout, layout.join(rows[300:])) == -1).all()
+
+
+def test_a_scenario_that_lost_its_index_is_known_by_its_places():
+    layout, chosen = fitted(X, KNN), np.arange(110, 60, -1)
+    scene = layout.join(X.iloc[chosen].assign(a=9.0).reset_index(drop=True))
+    assert_array_equal(training_rows(layout, scene), chosen)
+    assert scene.labelled.sum() == len(X) - 50 and not scene.labelled[scene.rows].any()
+    # Where addresses are often shared, a held-out row at a known one is just a neighbour.
+    crowded = make_map(400, kind="crowded").round({"x": 1, "y": 1})
+    assert fitted(crowded[:300], KNN).join(crowded[300:]).labelled.sum() == 300
+
+
+def test_alike_units_in_an_array_are_not_copies():
+    rows = (X > 0.5).astype(float)
+    layout = lay_out(rows.to_numpy(), X.index % 2, {"W": KNNWeights(4, [2, 3])})
+    assert layout.copies is None
+
+
 def test_a_label_cannot_reach_its_row_through_a_copy():
     resampled = X.iloc[[0, 0, 0, *range(1, len(X))]]
-    for rows in (resampled, resampled.to_numpy()):
+    for rows in (resampled, pd.concat([resampled, X[60:]]).to_numpy()):
         layout = fitted(rows, KNNWeights(4, [2, 3]))
         assert not by_row(layout).toarray()[:3, :3].any()
         scene = layout.join(rows[:3])
@@ -226,6 +257,33 @@ def test_scenarios_are_not_taken_for_the_trap():
         scene = layout.join(scenario)
         assert not scene.labelled[scene.rows].any()
     assert not fitted(X[AB], FIXED).join(X[AB][:1] + 1).labelled.all()
+
+
+def test_the_training_rows_in_another_order_without_ids():
+    for disguise in (fresh, lambda rows: rows[AB].to_numpy()):
+        with pytest.raises(ValueError, match="another order"):
+            fitted(disguise(X), FIXED).join(disguise(X.sort_values("a")))
+
+
+def test_slips_in_tables_are_pointed_out():
+    edges = FIXED.adjacency.reset_index()
+    with pytest.warns(UserWarning, match="no column 'weight'"):
+        fitted(X[AB], edges.rename(columns={"weight": "weights"}))
+    with pytest.warns(UserWarning, match="count as axes"):
+        fitted(X[AB], KNNWeights(4, X[["x", "y", "a"]]))
+    named = edges.astype({"focal": str, "neighbor": str})
+    assert_allclose(links(X[AB].to_numpy(), named), links(X[AB], FIXED))
+    with pytest.raises(ValueError, match="one after another"):
+        fitted(X[AB].to_numpy(), named.sample(frac=1, random_state=0))
+
+
+def test_text_periods_are_forecast_only_where_the_alphabet_orders_them():
+    def panel(*periods):
+        return pd.concat([X.assign(t=period) for period in periods])
+
+    assert fitted(panel("y1", "y2"), KNN, period="t").join(panel("y3")).period_codes.max() == 1
+    with pytest.raises(ValueError, match="ordered Categorical"):
+        fitted(panel("6m", "12m"), KNN, period="t").join(panel("9m"))
 
 
 def test_an_array_for_a_model_fitted_on_a_frame():

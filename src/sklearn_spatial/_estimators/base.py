@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from sklearn_spatial._estimators.parameters import RULES, Rule, check_parameters
 from sklearn_spatial._filters.filter import EXACT_UNITS, SpatialFilter
@@ -67,6 +68,12 @@ class SpatialEstimator(Stored, BaseEstimator):
         if {"W", "M"} <= set(self._linked):
             _check_distinct(layout.graphs["W"], layout.graphs["M"])
         self._troubles: list[str] = []
+        if layout.copies is not None:
+            self._warn(
+                "Some rows of X are copies of others, as after resampling with replacement. "
+                "Copies crowd out real neighbours and bias the lag, so a bootstrap gives no valid "
+                "errors: use coef_table(). If they are distinct units, give each its own index."
+            )
         if empty := [name for name in layout.graphs if name not in self._linked]:
             rest = "without that lag" if self._linked else "the plain one"
             self._warn(
@@ -94,11 +101,11 @@ class SpatialEstimator(Stored, BaseEstimator):
         options = {k: self._settings[k] for k in ("inverse", "series_order") if k in self._settings}
         return SpatialFilter(len(units.features), list(graphs.values()), errors, **options)
 
-    def _join(self, X: Any, strength: float | None = None) -> Scene:
+    def _join(self, X: Any, strength: float | None = None, remainder: float = 1e-3) -> Scene:
         """Place the rows of ``X`` among the training units.
 
         Given the lag's ``strength`` as a share of its limit, units too distant to matter to
-        those rows may be left out.
+        those rows may be left out: together they have less than ``remainder`` of the influence.
         """
         check_is_fitted(self)
         if len(getattr(X, "shape", (0, 0))) < 2:
@@ -108,7 +115,7 @@ class SpatialEstimator(Stored, BaseEstimator):
         if strength is None or not is_local or len(self._layout.order) <= EXACT_UNITS:
             return self._layout.join(X)
         # A walk's weight falls by ``strength`` at each link, and few walks lead straight away.
-        hops = np.log(1e-3) / np.log(np.clip(strength, 0.4, 0.999))
+        hops = np.log(remainder) / np.log(np.clip(strength, 0.4, 0.999))
         return self._layout.join(X, hops=int(np.ceil(hops)))
 
     def _uses_labels(self) -> bool:
@@ -164,6 +171,31 @@ def _check_distinct(W: Csr, M: Csr) -> None:
             "W and M link the same units with the same weights, so their lags cannot be "
             "told apart. Give M other neighbours, or leave it out."
         )
+
+
+def target_values(y: Any, layout: Layout) -> Array:
+    """Return the target in the rows' order, as a plain array without missing values."""
+    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
+        y = np.asarray(y.iloc[:, 0])[:, None]
+    values = np.asarray(y)
+    if values.dtype.kind in "fO":
+        missing = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
+        if missing.any():
+            name = getattr(y, "name", None)
+            raise ValueError(
+                f"Input y{'' if name is None else f' (column {name!r})'} contains NaN or infinity "
+                f"in {missing.sum():,} rows. Drop those rows from both X and y."
+            )
+    if values.dtype.kind == "O" and isinstance(y, pd.Series) and y.dtype != object:
+        # Nullable and categorical columns arrive as objects, whatever they hold.
+        values = np.asarray(pd.Series(values).infer_objects())
+    values = column_or_1d(values, warn=True)
+    if len(values) != len(layout.order):
+        raise ValueError(
+            "Found input variables with inconsistent numbers of samples: X has "
+            f"{len(layout.order):,} rows and y has {len(values):,}."
+        )
+    return values
 
 
 def label_sources(scene: Scene) -> Array:

@@ -7,37 +7,11 @@ import pandas as pd
 from sklearn.base import ClassifierMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
 
-from sklearn_spatial._estimators.base import SpatialEstimator
+from sklearn_spatial._estimators.base import SpatialEstimator, target_values
 from sklearn_spatial._solvers.links import LINKS, Link
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._layout import Layout
-
-
-def target_values(y: Any, layout: Layout) -> Array:
-    """Return the target in the rows' order, as a plain array without missing values."""
-    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
-        y = np.asarray(y.iloc[:, 0])[:, None]
-    values = np.asarray(y)
-    if values.dtype.kind in "fO":
-        missing = ~np.isfinite(values) if values.dtype.kind == "f" else pd.isna(values)
-        if missing.any():
-            name = getattr(y, "name", None)
-            raise ValueError(
-                f"Input y{'' if name is None else f' (column {name!r})'} contains NaN or infinity "
-                f"in {missing.sum():,} rows. Drop those rows from both X and y."
-            )
-    if values.dtype.kind == "O" and isinstance(y, pd.Series) and y.dtype != object:
-        # Nullable and categorical columns arrive as objects, whatever they hold.
-        values = np.asarray(pd.Series(values).infer_objects())
-    values = column_or_1d(values, warn=True)
-    if len(values) != len(layout.order):
-        raise ValueError(
-            "Found input variables with inconsistent numbers of samples: X has "
-            f"{len(layout.order):,} rows and y has {len(values):,}."
-        )
-    return values
 
 
 class SpatialClassifier(ClassifierMixin, SpatialEstimator):

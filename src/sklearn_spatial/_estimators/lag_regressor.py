@@ -7,8 +7,7 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_spatial._estimators.base import label_sources
-from sklearn_spatial._estimators.classifier import target_values
+from sklearn_spatial._estimators.base import label_sources, target_values
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.one_lag import OneLagModel
 from sklearn_spatial._filters.filter import EDGE
@@ -18,7 +17,7 @@ from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.varying_effects import varying_effects
 from sklearn_spatial._prediction.linear import best_stable_lag, expected_surprise, island_level
 from sklearn_spatial._solvers.algebra import inverse
-from sklearn_spatial._solvers.design import Design
+from sklearn_spatial._solvers.design import Design, make_design
 from sklearn_spatial._solvers.linear_lag import LinearLagFit, fit_linear_lag
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array
@@ -54,17 +53,37 @@ class LinearLagModel(RegressorMixin, OneLagModel):
         fit = fit_linear_lag(
             design, self._y, self._graph(layout), self._settings["instrument_order"]
         )
+        self._check_islands(layout, design, fit)
         self._first_stage = fit.strength
         self._identified = fit.strength > 0 and specification.has_signal(
             fit.plain_gain, design.features.shape[1]
         )
         return fit
 
+    def _check_islands(self, layout: Layout, design: Design, fit: LinearLagFit) -> None:
+        """Warn if the lag is another one when the islands get an intercept of their own."""
+        graph = self._graph(layout)
+        if graph is None or not (alone := graph.totals == 0).any():
+            return
+        marked = make_design(np.column_stack([layout.features, alone]), design.has_intercept)
+        other = fit_linear_lag(marked, self._y, graph, self._settings["instrument_order"])
+        gap = abs(other.rho - fit.rho)
+        if other.strength and gap > max(2 * np.sqrt(other.covariance[-1, -1]), 0.05 / graph.radius):
+            self._warn(
+                f"The {alone.sum():,} units without neighbours distort the lag: it is "
+                f"{fit.rho:.3g}, and {other.rho:.3g} if they get their own intercept. Their "
+                "neighbours' mean target counts as zero. Link every unit, add a feature that "
+                "marks the islands, or subtract the target's mean."
+            )
+
     def _store(self, layout: Layout, design: Design, params: Array) -> None:
         """Keep ``(beta, rho)``, and settle what predictions use."""
         self._params, self._stable = params, params.copy()
         self.intercept_, self.coef_ = self._split(design, params)
         self._island_level, self._strength = 0.0, 0.0
+        # Distant units pass on the target's level, which may dwarf its spread.
+        spread = float(self._y.std()) or 1.0
+        self._remainder = 1e-3 * spread / (spread + abs(float(self._y.mean())))
         graph, X = self._graph(layout), design.matrix
         if graph is not None:
             if abs(params[-1]) * graph.radius > EDGE:
@@ -129,7 +148,7 @@ class LinearLagModel(RegressorMixin, OneLagModel):
         ndarray of shape (n_samples,)
         """
         check_is_fitted(self)
-        scene = self._join(X, self._strength)
+        scene = self._join(X, self._strength, self._remainder)
         return self._expected(scene)[scene.rows]
 
     def _average_effects(self, design: Design) -> list[tuple[Array, Array]]:
@@ -156,12 +175,6 @@ class LinearLagModel(RegressorMixin, OneLagModel):
             return cautions
         if self._first_stage < specification.WEAK_INSTRUMENTS:
             cautions.append(specification.WEAK_CAUTION)
-        if self._island_level and not np.diff(graph.matrix.indptr).all():
-            cautions.append(
-                "Units without neighbours have no lag, and here they lie far from where that "
-                "puts them, which distorts the estimates. Link every unit, or add a feature "
-                "that marks the islands."
-            )
         return cautions
 
 

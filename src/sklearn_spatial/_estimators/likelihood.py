@@ -9,6 +9,7 @@ from sklearn_spatial._estimators.binary import BinaryLagModel
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._filters.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._inference.information import LikelihoodInference, information_criteria
+from sklearn_spatial._prediction.conditioning import assign_folds
 from sklearn_spatial._prediction.posterior import posterior_index
 from sklearn_spatial._solvers.index import Problem
 from sklearn_spatial._solvers.likelihood import fit_likelihood
@@ -117,7 +118,7 @@ class SpatialProbitML(BinaryLagModel):
                 "or SpatialProbitGMM."
             ) from None
         self._store(problem, fit.estimate)
-        self._sites = fit.sites
+        self._sites, self._folds = fit.sites, assign_folds(layout.features, self._seed)
         self.log_likelihood_ = float(fit.log_likelihood)
         self.aic_, self.bic_ = information_criteria(
             self.log_likelihood_, len(self._theta), len(self._y)
@@ -131,8 +132,8 @@ class SpatialProbitML(BinaryLagModel):
             return self._unconditional(scene)[0]
         operator = self._filter(scene).at(self._lags)
         linear = scene.features @ self.coef_[0] + self.intercept_[0]
-        index = posterior_index(operator, linear, self._y, self._sites, label_sources(scene))
-        return index[scene.rows]
+        training = self._y, self._sites, self._folds
+        return posterior_index(operator, linear, *training, label_sources(scene), scene.rows)
 
     def _method(self) -> str:
         if not self._linked:

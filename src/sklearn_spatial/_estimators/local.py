@@ -39,7 +39,7 @@ metric : {"euclidean", "haversine"}, optional
 rho_ : ndarray of shape (n_samples,)
     The lag at each row of ``X``; zeros without ``W``.
 rho_se_ : ndarray of shape (n_samples,)
-    Its standard error, which leaves out the bias of smoothing.
+    Its standard error, for noise of one variance; it leaves out the bias of smoothing.
 bandwidth_ : float
     The bandwidth used: a count if ``adaptive``, and infinite without ``W``.""",
 }

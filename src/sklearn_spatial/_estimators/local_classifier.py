@@ -22,7 +22,7 @@ from sklearn_spatial._solvers.design import Design
 from sklearn_spatial._solvers.index import Problem
 from sklearn_spatial._solvers.links import LINKS, Link, residual_scale
 from sklearn_spatial._solvers.local_binary import fit_local_binary, lags_and_shifts, row_scales
-from sklearn_spatial._solvers.plain import fit_plain
+from sklearn_spatial._solvers.plain import SEPARATION, fit_plain
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._layout import Units
@@ -136,11 +136,7 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
         self._params, self.n_iter_ = np.append(plain.beta, 0.0), plain.n_iter
         self._plain_covariance = np.pad(inverse(plain.curvature), (0, 1))
         if plain.separated:
-            self._warn(
-                "The features separate the classes, in part or wholly, so some coefficients "
-                "have no finite best value. Drop or merge those features.",
-                ConvergenceWarning,
-            )
+            self._warn(SEPARATION, ConvergenceWarning)
         graphs, index, margins = [], plain.index, plain.index
         self._own_part = np.zeros(len(index))
         with self._progress() as report:

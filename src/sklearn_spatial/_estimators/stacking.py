@@ -30,6 +30,11 @@ def _check_estimator(estimator: Any) -> None:
             "The 'estimator' parameter of SpatialStackingClassifier must be None or an instance "
             f"of a scikit-learn classifier. Got {name} instead. Weights go by keyword: W=..."
         )
+    if isinstance(estimator, SpatialClassifier) and estimator.W is not None:
+        raise ValueError(
+            f"The estimator, {name}, has weights of its own, but it would get rows without their "
+            "ids. Give W to SpatialStackingClassifier, and use a non-spatial estimator."
+        )
     if not (hasattr(estimator, "predict_proba") or hasattr(estimator, "decision_function")):
         raise ValueError(
             f"The estimator, {name}, has neither predict_proba nor decision_function. Use one "

@@ -13,7 +13,7 @@ _HUB_WEIGHT = 10
 
 
 class LagGraph:
-    """A non-negative weights matrix, and its row sums before it was standardised."""
+    """A weights matrix, and its row sums before it was standardised."""
 
     def __init__(self, matrix: Csr, row_sums: Array | None = None) -> None:
         self.matrix = matrix
@@ -36,6 +36,11 @@ class LagGraph:
         """Whether the weights of every unit with neighbours sum to one."""
         return bool(np.all((self.totals == 0) | (np.abs(self.totals - 1) < 1e-6)))
 
+    @property
+    def _magnitudes(self) -> Csr:
+        """A lag that varies over the map puts its sign into the weights."""
+        return abs(self.matrix) if self.matrix.data.min(initial=0) < 0 else self.matrix
+
     @cached_property
     def radius(self) -> float:
         """An upper bound on the spectral radius; lags below its inverse are stable."""
@@ -44,7 +49,7 @@ class LagGraph:
         # max(Wx / x) bounds the radius for any positive x, and power iteration tightens it.
         # The shift keeps x positive and stops a bipartite graph from oscillating.
         largest = bound = float(np.abs(self.totals).max())
-        magnitudes = abs(self.matrix)
+        magnitudes = self._magnitudes
         x = np.ones(self.n)
         for _ in range(200):
             product = magnitudes @ x
@@ -56,7 +61,7 @@ class LagGraph:
     @cached_property
     def hubs(self) -> Array:
         """The units that have many times the usual weight in the others' lags."""
-        influence = self.matrix.T @ np.ones(self.n)
+        influence = self._magnitudes.T @ np.ones(self.n)
         linked = max(np.count_nonzero(self.totals), 1)
         return np.flatnonzero(influence > _HUB_WEIGHT * influence.sum() / linked)
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_spatial._filters.cholesky.numeric import Factor, SelectedInverse
-from sklearn_spatial._filters.cholesky.symbolic import analyse
+from sklearn_spatial._filters.cholesky.symbolic import MOST_ENTRIES, FactorTooLarge, analyse
 from sklearn_spatial._filters.hubs import SparsePlusLowRank
 from sklearn_spatial._types import Array, Csr
 
@@ -33,8 +33,8 @@ class Field:
         self.graphs = [SparsePlusLowRank.from_graph(graph) for graph in graphs]
         # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
         links = [_ones_like(graph.bulk) for graph in reversed(self.graphs)]
-        reach = reduce(matmul, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
-        self.structure = analyse(sparse.csr_array(reach.T.tocsr() @ reach))
+        reach = reduce(_product, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
+        self.structure = analyse(sparse.csr_array(_product(reach.T.tocsr(), reach)))
 
     @classmethod
     def of(cls, family: "SpatialFilter") -> "Field":
@@ -44,6 +44,15 @@ class Field:
     def parts(self) -> list["Field"]:
         """One field for each graph: ``det B`` is cheaper and better conditioned by factors."""
         return [Field([graph]) for graph in self._given]
+
+
+def _product(left: Csr, right: Csr) -> Csr:
+    """Multiply two patterns that have diagonals, unless the result is sure to be too large."""
+    longest = np.maximum.reduceat(np.diff(right.indptr)[left.indices], left.indptr[:-1])
+    # The analysis holds several copies of the pattern.
+    if (entries := 4 * int(longest.sum(dtype=np.int64))) > MOST_ENTRIES:
+        raise FactorTooLarge(entries)
+    return left @ right
 
 
 def _ones_like(graph: Csr) -> Csr:

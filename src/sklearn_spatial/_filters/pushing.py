@@ -14,6 +14,8 @@ from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._types import Array
 
 _LANES = 32
+# A longer row spreads its mass too thinly.
+_LONGEST_ROW = 500
 # Batches on which a threshold is tried, and the error allowed there: rare rows do worse.
 _SAMPLE = 20
 _SAMPLE_ERROR = 3e-4
@@ -84,7 +86,7 @@ def _push(
                         waiting[to, k] = settled[to, k] = 0
                 for k in range(lanes):
                     waiting[to, k] += weight * passed[k]
-                bound[to] += weight * abs(factor) * largest
+                bound[to] += abs(weight * factor) * largest
                 if bound[to] > limit and not is_queued[to]:
                     queue[tail], is_queued[to] = to, True
                     tail = tail + 1 if tail < n else 0
@@ -140,9 +142,17 @@ class Pusher:
 
     def accurate(self, rows: Array, slopes: bool = False, budget: float = _BUDGET) -> Array | None:
         """Push from distinct ``rows`` until σ is within 1e-3; None if that is too much work."""
+        lengths = np.diff(self._graph.matrix.indptr)
+        if lengths.max() > _LONGEST_ROW:
+            return None
         sample = _batches(rows, _SAMPLE)
+        if sample is not rows:
+            # Mass is thinnest where neighbours are most, however few such rows there are.
+            crowded = rows[lengths[rows].argmax() // _LANES * _LANES :][:_LANES]
+            sample = np.append(sample, crowded)
         allowed = budget * self._graph.matrix.nnz * len(sample) / len(rows)
-        threshold = 2e-3
+        # Two thresholds that both stop at the first link would agree, and both be wrong.
+        threshold = float(np.clip(abs(self._lag) / (2 * lengths.max(initial=1)), 1e-4, 2e-3))
         while True:
             coarse, followed = self._at(threshold, sample, slopes)
             if followed > allowed:
@@ -150,7 +160,7 @@ class Pusher:
             fine = self._at(threshold / 4, sample, slopes)[0]
             # The error is about proportional to the threshold.
             error = np.abs(np.sqrt(coarse[:, 0] / fine[:, 0]) - 1).max() * 4 / 3
-            if error <= 2 * _SAMPLE_ERROR and len(sample) == len(rows):
+            if error <= 2 * _SAMPLE_ERROR and sample is rows:
                 return fine
             if error <= 2 * _SAMPLE_ERROR:
                 return self._at(

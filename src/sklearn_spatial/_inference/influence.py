@@ -35,14 +35,24 @@ class Influence:
 
 
 def _linear_influence(problem: Problem, solve: LinearSolve) -> tuple[Influence, Array]:
-    """Return a linear solve's influence, with the HC3 scores of its last regression."""
+    """Return a linear solve's influence, with the HC3 scores of its last regression.
+
+    Those take the lags' gradient as given. The loadings allow for its being built from the plain
+    fit, or the intercept's error would be too large by a factor of ``1 / (1 - ρ)``.
+    """
     fitted_gradient = solve.instruments.combine(solve.projected)
     response = fitted_gradient @ solve.bread
     leverage = np.einsum("ij,ij->i", response, fitted_gradient)
     target = solve.residual + solve.weight * solve.plain.index
     errors = (target - fitted_gradient @ solve.theta) / np.maximum(1 - leverage, 1e-6)
     scale = residual_scale(problem.link, solve.plain.index)
-    return Influence(response * scale[:, None], response * errors[:, None]), response
+    X, instruments, loadings = solve.X, solve.instruments, response
+    if solve.graphs:
+        lags = zip(solve.theta[X.shape[1] :], solve.graphs, strict=True)
+        spill = np.sum([lag * graph.rows.times(X) for lag, graph in lags], axis=0)
+        drift = inverse(solve.plain.curvature) @ cross_products([spill], [response], solve.weight)
+        loadings = response - instruments.combine(instruments.project(X) @ drift)
+    return Influence(loadings * scale[:, None], response * errors[:, None]), response
 
 
 def linearized_influence(problem: Problem, adjust: bool) -> Influence:

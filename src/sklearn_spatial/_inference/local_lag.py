@@ -139,9 +139,18 @@ def constant_lag_test(surface: Surface, noise: Noise | None = None) -> LagTest:
     if not min(norms.values()) > 0:
         return LagTest()
     say = np.array([norms[size] for size in sizes]) ** -0.5
-    spectrum = np.linalg.eigvalsh(covariance * np.outer(say, say))
+    covariance = covariance * np.outer(say, say)
+    spectrum = np.linalg.eigvalsh(covariance)
     # The sum is a mixture of χ² variables: match its first three cumulants to one.
     first, second, third = (np.sum(spectrum**power) for power in (1, 2, 3))
+    if noise is None:
+        # Each unit's own square is in the sum and in its mean alike, and adds no spread.
+        weights *= say
+        own = np.sum(weights**2, axis=1)
+        second -= own @ own
+        third -= own @ (3 * np.sum((weights @ covariance) * weights, axis=1) - 2 * own**2)
+    if not min(second, third) > 0:
+        return LagTest()
     degrees = second**3 / third**2
     statistic = max((np.sum((say * scores) ** 2) - first) * np.sqrt(degrees / second) + degrees, 0)
     return LagTest(float(statistic), float(degrees), float(special.chdtrc(degrees, statistic)))

@@ -7,6 +7,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_spatial._filters.filter import Operator
 from sklearn_spatial._filters.precision import Field, Prior
+from sklearn_spatial._prediction.conditioning import hidden_groups
 from sklearn_spatial._solvers.propagation import Propagation, Sites
 from sklearn_spatial._types import Array
 
@@ -17,26 +18,34 @@ _MAX_SWEEPS = 100
 
 
 def posterior_index(
-    operator: Operator, linear: Array, y: Array, sites: Sites, source: Array
+    operator: Operator,
+    linear: Array,
+    y: Array,
+    sites: Sites,
+    folds: Array,
+    source: Array,
+    rows: Array,
 ) -> Array:
-    """Return each unit's probit index given the labels of all the others.
+    """Return the probit index of units ``rows``, given the labels that each may see.
 
-    ``linear`` is ``Xβ``. ``y`` and ``sites`` belong to the training units, and ``source`` is each
-    unit's position among those, or -1 if it has no label. The index is that of the unit's cavity,
-    which for a unit without a label is its posterior.
+    ``linear`` is ``Xβ``. ``y``, ``sites`` and ``folds`` belong to the training units, and
+    ``source`` is each unit's position among those, or -1 if it has no label. A labelled unit's
+    cavity would not do: its neighbours' sites have heard its label.
     """
-    labelled = source >= 0
     prior = Prior(Field.of(operator.family), operator.lags)
-    start = Sites(sites.precision[source] * labelled, sites.shift[source] * labelled)
-    propagation = Propagation(
-        prior, linear[:, None], y[source], labelled=labelled, derivatives=False
-    )
-    sweep = propagation.run(start, tol=_TOLERANCE, max_sweeps=_MAX_SWEEPS, beta=np.ones(1))
-    if sweep.error > _NOTICEABLE:
+    index, error = np.empty(len(rows)), 0.0
+    for members, visible in hidden_groups(np.where(source < 0, -1, folds[source]), rows):
+        start = Sites(sites.precision[source] * visible, sites.shift[source] * visible)
+        propagation = Propagation(
+            prior, linear[:, None], y[source], labelled=visible, derivatives=False
+        )
+        sweep = propagation.run(start, tol=_TOLERANCE, max_sweeps=_MAX_SWEEPS, beta=np.ones(1))
+        index[members], error = sweep.cavity_index[rows[members]], max(error, sweep.error)
+    if error > _NOTICEABLE:
         warnings.warn(
             f"The neighbours' labels had not settled after {_MAX_SWEEPS} sweeps, so some "
             "probabilities are approximate. conditional=False does not need them.",
             ConvergenceWarning,
             stacklevel=4,
         )
-    return sweep.cavity_index
+    return index

@@ -30,7 +30,7 @@ class Smoothing:
 
 
 @dataclass(frozen=True)
-class Choice:
+class Trial:
     """``widths``: each unit's bandwidth as a distance."""
 
     bandwidth: float
@@ -53,15 +53,15 @@ def tainted_rows(W: Csr) -> Csr:
     return sparse.csr_array(lagged_by + sparse.eye_array(n))
 
 
-def _coarse_grid(windows: Windows, adaptive: bool) -> Array:
+def _coarse_grid(windows: Windows, adaptive: bool, fewest: int) -> Array:
     """Return candidates from the widest down, each about half as wide as the one before."""
     n = len(windows.points)
     if adaptive:
-        widest, narrowest, ratio = float(n), float(min(_FEWEST_NEIGHBOURS, n)), 4
+        widest, narrowest, ratio = float(n), float(min(fewest, n)), 4
     else:
         # Distinct addresses, since a crowd at each would make every distance zero.
         addresses = Windows(np.unique(windows.points, axis=0))
-        count = -(-_FEWEST_NEIGHBOURS * len(addresses.points) // n)
+        count = -(-fewest * len(addresses.points) // n)
         widest, ratio = 2 * windows.extent, 2
         narrowest = min(float(np.median(addresses.neighbour_widths(count))), widest)
     steps = np.ceil(np.log(widest / narrowest) / np.log(ratio))
@@ -69,15 +69,20 @@ def _coarse_grid(windows: Windows, adaptive: bool) -> Array:
 
 
 def choose_bandwidth(
-    problem: MixedProblem, smoothing: Smoothing, omit: Csr, loss: Callable[[Array], float]
-) -> Choice:
+    problem: MixedProblem,
+    smoothing: Smoothing,
+    omit: Csr,
+    loss: Callable[[Array], float],
+    fewest: int = 0,
+) -> Trial:
     """Minimise the loss of the residuals that units get from windows without ``omit``.
 
     With a bandwidth given, only the shrinkage is chosen. Ties go to the wider window.
+    A typical window that is chosen reaches at least ``fewest`` neighbours.
     """
     windows, adaptive = smoothing.windows, smoothing.adaptive
 
-    def attempt(candidate: float) -> Choice:
+    def attempt(candidate: float) -> Trial:
         if adaptive:
             candidate = round(candidate)
             widths = windows.neighbour_widths(candidate)
@@ -87,16 +92,16 @@ def choose_bandwidth(
         spreads = _SPREADS[problem.local]
         losses = [loss(fit_mixed(problem, sums, spread).residuals) for spread in spreads]
         smoothing.report(f"bandwidth {candidate:.4g}, loss {min(losses):.6g}")
-        return Choice(candidate, widths, spreads[int(np.argmin(losses))], min(losses))
+        return Trial(candidate, widths, spreads[int(np.argmin(losses))], min(losses))
 
-    def best_of(choices: list[Choice]) -> Choice:
-        lowest = min(choice.loss for choice in choices)
-        ties = [choice for choice in choices if choice.loss <= lowest + 1e-12]
-        return max(ties, key=lambda choice: choice.bandwidth)
+    def best_of(trials: list[Trial]) -> Trial:
+        lowest = min(trial.loss for trial in trials)
+        ties = [trial for trial in trials if trial.loss <= lowest + 1e-12]
+        return max(ties, key=lambda trial: trial.bandwidth)
 
     if smoothing.bandwidth is not None:
         return attempt(smoothing.bandwidth)
-    grid = _coarse_grid(windows, adaptive)
+    grid = _coarse_grid(windows, adaptive, max(fewest, _FEWEST_NEIGHBOURS))
     best = best_of([attempt(float(candidate)) for candidate in grid])
     for power in (1 / 2, 1 / 4):
         factor = float(grid[0] / grid[1]) ** power

@@ -35,7 +35,8 @@ class LinearSolve:
     plain: PlainFit
     residual: Array
     weight: Array
-    directions: list[Array]
+    X: Array
+    graphs: list[LagGraph]
     instruments: Instruments
     projected: Array
     bread: Array
@@ -58,7 +59,7 @@ def linear_solve(
     bread = inverse(precision * np.outer(known, known))
     step = bread @ projected.T @ instruments.project(residual)[:, 0]
     theta = np.append(plain.beta, np.zeros(len(graphs))) + step
-    return LinearSolve(plain, residual, weight, directions, instruments, projected, bread, theta)
+    return LinearSolve(plain, residual, weight, X, graphs, instruments, projected, bread, theta)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,8 @@ _RIDGE = 1e-2
 # the lag, and one that chance took to the boundary would ruin predictions in a new region.
 _CONSTANT_PRIOR = 0.5
 _LONGEST_STEP = 0.3
+# Neighbours in a window, for each time that correlation multiplies the variance of their mean.
+_CROWD = 25
 _MOST_OMITTED = 10_000_000
 
 
@@ -140,9 +142,12 @@ def fit_local_binary(
     def log_loss(residuals: Array) -> float:
         return -log_likelihood(link, start + (target - residuals) / root, y) / len(y)
 
-    choice = choose_bandwidth(
-        problem, smoothing, _surroundings(tainted_rows(graph.matrix)), log_loss
-    )
+    # The mean of correlated noise varies this many times more than that of independent noise.
+    # A narrow window would fit that noise, and β would grow to match what is left of it.
+    sigma = model.scales.at(state.lags)[0]
+    inflation = 1 / ((1 - mean_lag) ** 2 * np.mean(sigma**2))
+    omit, fewest = _surroundings(tainted_rows(graph.matrix)), _CROWD * (inflation - 1)
+    choice = choose_bandwidth(problem, smoothing, omit, log_loss, int(fewest))
 
     # 3. Scoring steps, shortened whenever one turns back on the last.
     constant_lag, doubt = mean_lag, problem.doubt(windows, choice.widths)

@@ -9,10 +9,9 @@ from sklearn_spatial._estimators.parameters import one_of
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array
 from sklearn_spatial.plot import _common
-from sklearn_spatial.weights._ids import Claim, check_target_index
-from sklearn_spatial.weights._locations import Locations
+from sklearn_spatial.weights._ids import check_target_index
+from sklearn_spatial.weights._locating import locate
 from sklearn_spatial.weights._rows import Rows
-from sklearn_spatial.weights._sources import Source
 
 _KINDS = ("probability", "prediction", "residual", "lag")
 # Beyond this many, points hide each other, and what shows depends on their order.
@@ -207,7 +206,7 @@ class MapDisplay:
         model, inner = _common.innermost(estimator, X)
         rows = Rows(X)
         if coords is not None:
-            source, facts = Source.open("coords", Locations(coords, metric), Claim(rows))
+            source, facts = locate(rows, coords, metric)
             points, geographic = facts["coords"], source.spherical
         elif hasattr(model, "_layout"):
             scene = model._join(inner, 0.0)
@@ -277,6 +276,6 @@ class MapDisplay:
         """
         column = _column(values, len(values), "values").astype(float)
         rows = Rows(values.to_frame() if hasattr(values, "to_frame") else column[:, None])
-        source, facts = Source.open("coords", Locations(coords, metric), Claim(rows))
+        source, facts = locate(rows, coords, metric)
         display = cls(facts["coords"], column, kind=kind, label=label, geographic=source.spherical)
         return display.plot(ax, **style)

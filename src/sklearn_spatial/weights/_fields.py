@@ -44,9 +44,9 @@ def table_columns(table: Any, name: str, kind: str) -> tuple[pd.Index | None, di
         return None, {"geometry": pd.Series(table)}
     array = np.asarray(table)
     if array.ndim not in (1, 2) or not array.size:
+        named = "" if name in ("places", "values") else " name columns of X, or"
         raise ValueError(
-            f"{name} must name columns of X, or be a table with one row for each unit; got "
-            f"{table!r:.80}."
+            f"{name} must{named} be a table with one row for each unit; got {table!r:.80}."
         )
     return None, dict(enumerate(array.reshape(len(array), -1).T))
 
@@ -83,6 +83,12 @@ class Field:
             return field
         ids, columns = table_columns(value, name, kind)
         field.table = field.read_columns(columns, first=True)
+        if kind == POINTS and ids is not None and len(columns) > 2:
+            warnings.warn(
+                f"All columns of {name} count as axes: {list(columns)}. Select the coordinates "
+                "alone; if they all are, name them in X or pass an array.",
+                stacklevel=2,
+            )
         if ids is not None and not ids.is_unique and claim.slices is not None:
             # A panel's table may repeat each unit's location in every period.
             codes, first = pd.factorize(ids)[0], ~ids.duplicated()

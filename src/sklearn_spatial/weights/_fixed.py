@@ -1,6 +1,7 @@
 """Every form of fixed graph, as ids and a sparse matrix."""
 
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,18 @@ def read_graph(graph: Any, name: str) -> tuple[pd.Index | None, Csr]:
             "A weight is the strength of a link: set them to zero, or use a positive kernel."
         )
     return ids, links
+
+
+def check_has_positions(graph: Any, ids: pd.Index | None, name: str) -> None:
+    """Refuse an edge list that puts its units in no order, for rows that go by position."""
+    if ids is None or ids.dtype.kind in "iu" or "focal" not in getattr(graph, "columns", ()):
+        return
+    if np.count_nonzero(np.diff(pd.factorize(graph["focal"])[0])) + 1 != len(ids):
+        raise ValueError(
+            f"X is an array, which is matched to {name} by position, but the edges of {name} do "
+            f"not list its units ({examples(ids)}) one after another. Pass a DataFrame whose "
+            "index holds those ids."
+        )
 
 
 def _convert(graph: Any, name: str) -> tuple[pd.Index | None, Csr]:
@@ -110,6 +123,12 @@ def _from_edges(edges: pd.DataFrame, name: str) -> tuple[pd.Index, Csr]:
     weight = None
     if "weight" in edges.columns:
         weight = as_numbers(edges["weight"], f"Column 'weight' of {name}", "Convert it.")
+    elif others := list(edges.drop(columns=["focal", "neighbor"]).select_dtypes("number")):
+        warnings.warn(
+            f"{name} has no column 'weight', so its edges count equally and {others} is ignored. "
+            "Rename the column that holds the weights, or drop the others.",
+            stacklevel=2,
+        )
     links = from_links(ends[0], ends[1], weight, len(ids))
     if links.nnz < len(edges):
         pairs = pd.MultiIndex.from_frame(edges[["focal", "neighbor"]])

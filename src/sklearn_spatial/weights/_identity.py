@@ -1,12 +1,12 @@
-"""Which training unit, if any, a row is when no ids say so."""
+"""What makes two rows the same unit, and an order of the units that ignores that of the rows."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sklearn_spatial._types import Array
-from sklearn_spatial.weights._graph import ranges
 from sklearn_spatial.weights._ids import Claim
 from sklearn_spatial.weights._order import label_ranks, lexical_order
 from sklearn_spatial.weights._recipe import Facts
@@ -84,18 +84,29 @@ def find_copies(
     return copies
 
 
+def looks_resampled(copies: Array, y: Any) -> bool:
+    """Tell copies from distinct units that are alike, for rows that have no labels to say.
+
+    Resampling repeats over a third of the rows, and their targets with them.
+    """
+    if np.mean(copies != np.arange(len(copies))) < 0.2:
+        return False
+    target = np.asarray(y)
+    return target.shape[:1] != copies.shape or bool(np.all(target == target[copies]))
+
+
 def spreads(features: Array) -> Array:
     """Return the features' standard deviations, from a sample if there are many rows."""
     return features[:: 1 + len(features) // 20_000].std(axis=0)
 
 
-def _tolerance(features: Array, spread: Array) -> Array:
+def rounding(features: Array, spread: Array) -> Array:
     return _RELATIVE_ROUNDING * np.abs(features) + _SPREAD_ROUNDING * spread
 
 
 def equal_to_rounding(given: Array, known: Array, spread: Array) -> Array:
     """Compare features, value by value."""
-    return np.abs(given - known) <= _tolerance(given, spread)
+    return np.abs(given - known) <= rounding(given, spread)
 
 
 def same_place(given: Array, known: Array) -> Array:
@@ -104,69 +115,3 @@ def same_place(given: Array, known: Array) -> Array:
     return (close | (given == known.astype(np.float32)) | (known == given.astype(np.float32))).all(
         1
     )
-
-
-def _digest(places: Array, slices: Array | None) -> Array:
-    """Return a float that is equal for equal places in one period."""
-    digest = np.zeros(len(places), np.uint64) if slices is None else slices.astype(np.uint64)
-    for bits in places.astype(np.float32).view(np.uint32).T:
-        digest = (digest * np.uint64(0x9E3779B97F4A7C15) + bits) * np.uint64(0xBF58476D1CE4E5B9)
-        digest ^= digest >> np.uint64(29)
-    return (digest >> np.uint64(11)).astype(np.float64)
-
-
-class _Lookup:
-    """Finds the units that have a given key and a value in a given range."""
-
-    def __init__(self, keys: Array, values: Array) -> None:
-        # Complex numbers sort by their real part, then by their imaginary part.
-        self._order = lexical_order([keys, values], len(keys))
-        self._sorted = (keys + 1j * values)[self._order]
-
-    def pairs(self, keys: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        first = np.searchsorted(self._sorted, keys + 1j * low, side="left")
-        counts = np.searchsorted(self._sorted, keys + 1j * high, side="right") - first
-        return np.repeat(np.arange(len(keys)), counts), self._order[ranges(first, counts)]
-
-
-class Recogniser:
-    """Recognises training units by their location, and their features or their label."""
-
-    def __init__(
-        self, places: Array, slices: Array | None, features: Array, labels: pd.Index | None
-    ) -> None:
-        self._places, self._features = places, features
-        self._spread = spreads(features)
-        # Equal features have equal projections; irrational weights keep dummies apart.
-        scale = np.where(self._spread > 0, self._spread, np.inf)
-        self._direction = np.sqrt(np.pi + np.arange(len(scale))) / scale
-        keys = _digest(places, slices)
-        self._by_features = _Lookup(keys, features @ self._direction)
-        self._labels = None
-        if labels is not None:
-            codes, self._labels = pd.factorize(labels.to_flat_index(), use_na_sentinel=False)
-            self._by_label = _Lookup(keys, codes)
-
-    def namesakes(
-        self, places: Array, slices: Array | None, labels: pd.Index | None
-    ) -> tuple[Array, Array]:
-        """Return the pairs of a row and a unit with the same place and label."""
-        if labels is None or self._labels is None:
-            return np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp)
-        codes = self._labels.get_indexer(labels.to_flat_index())
-        rows, units = self._by_label.pairs(_digest(places, slices), codes, codes)
-        near = same_place(places[rows], self._places[units])
-        return rows[near], units[near]
-
-    def lookalikes(
-        self, places: Array, slices: Array | None, features: Array
-    ) -> tuple[Array, Array]:
-        """Return the pairs of a row and a unit with the same place and features."""
-        centre = features @ self._direction
-        margin = _tolerance(features, self._spread) @ self._direction
-        rows, units = self._by_features.pairs(
-            _digest(places, slices), centre - margin, centre + margin
-        )
-        alike = same_place(places[rows], self._places[units])
-        alike &= equal_to_rounding(features[rows], self._features[units], self._spread).all(axis=1)
-        return rows[alike], units[alike]

@@ -14,6 +14,8 @@ from sklearn_spatial.weights._graph import groups_of
 from sklearn_spatial.weights._order import label_ranks
 from sklearn_spatial.weights._rows import KEEP_INDEX, Rows, count_rows, examples
 
+_PANEL = "For a panel, use a multinomial class with period=, which takes two classes too."
+
 
 def counts_from_zero(index: pd.Index | None) -> bool:
     """Tell whether an index is 0, 1, 2, ..., as pandas makes it for an array."""
@@ -145,8 +147,7 @@ class Roster:
                 raise ValueError(
                     f"The index of X has duplicate ids{where}: {examples(repeated)}. A unit of "
                     f"{self.name} cannot be given twice. Drop the repeats, as in "
-                    "X[~X.index.duplicated()], or give each row its own id; to resample with "
-                    "replacement, use a recipe whose coords name columns of X."
+                    f"X[~X.index.duplicated()], or give each row its own id. {_PANEL}"
                 )
 
     def _explain_strangers(self, strangers: pd.Index, labels: pd.Index) -> str:
@@ -156,7 +157,7 @@ class Roster:
             f"has {examples(self.ids)}. "
         )
         if labels.nlevels != self.ids.nlevels:
-            return fact + "Keep only the level with the ids, using X.droplevel(...)."
+            return fact + "Keep only the level with the ids, using X.droplevel(...). " + _PANEL
         if self.bare:
             return fact + (
                 f"As {self.name} has no ids of its own, X needs either all its rows in order, or "

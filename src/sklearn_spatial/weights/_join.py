@@ -10,7 +10,6 @@ import pandas as pd
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._graph import assemble, csr, neighbours_of, positions_in, spread
 from sklearn_spatial.weights._identity import (
-    Recogniser,
     canonical_order,
     equal_to_rounding,
     id_source,
@@ -22,9 +21,10 @@ from sklearn_spatial.weights._ids import Claim
 from sklearn_spatial.weights._order import LOCAL_ABOVE, label_ranks, lexical_order, local_order
 from sklearn_spatial.weights._periods import later_periods
 from sklearn_spatial.weights._recipe import Facts
+from sklearn_spatial.weights._recognition import Recogniser
 from sklearn_spatial.weights._rows import Rows
 from sklearn_spatial.weights._sources import take
-from sklearn_spatial.weights._traps import check_fresh_index, check_lost_index
+from sklearn_spatial.weights._traps import check_fresh_index, check_lost_index, check_reordered
 from sklearn_spatial.weights._units import Scene
 from sklearn_spatial.weights._vicinity import Vicinity, around_nodes
 
@@ -161,30 +161,55 @@ class Joiner:
             if index is None and layout.index is not None:
                 check_lost_index(roster, fitted.to_numpy()[np.argsort(layout.order)], unchanged)
             features = layout.features
+            check_reordered(roster, index, given, features, unchanged)
             indexes = (layout.index, index)
             check_fresh_index(roster, indexes, given, features[known], features, self._spread)
         return units, known[~unchanged]
 
-    def _namesakes(self, batch: _Batch, places: Array) -> tuple[Recogniser, Array, Array]:
-        """Pair rows with the units at their place that have their label, or their position."""
-        layout, slices = self.layout, batch.claim.slices
-        fitted = self._cached("sites", lambda: sites(layout.sources, layout.facts))
+    @property
+    def _sites(self) -> Array:
+        return self._cached("sites", lambda: sites(self.layout.sources, self.layout.facts))
 
+    @property
+    def _recogniser(self) -> Recogniser:
         def make() -> Recogniser:
+            layout = self.layout
             labels = None if layout.index is None else layout.index[layout.order]
-            return Recogniser(fitted, layout.period_codes, layout.features, labels)
+            return Recogniser(self._sites, layout.period_codes, layout.features, labels)
 
-        recogniser, index = self._cached("recogniser", make), batch.claim.rows.index
+        return self._cached("recogniser", make)
+
+    def _return_strays(self, batch: _Batch) -> None:
+        """Put rows that rounding has moved back at their units' places."""
+        layout, claim = self.layout, batch.claim
+        if not any(source.has_points for source in layout.sources.values()):
+            return
+        places = sites(layout.sources, batch.facts)
+        rows, hosts = self._recogniser.strays(
+            places, claim.slices, batch.features, claim.rows.index
+        )
+        for name, facts in batch.facts.items():
+            for key in {"coords", "shapes"} & set(facts):
+                facts[key][rows] = layout.facts[name][key][hosts]
+
+    def _namesakes(self, batch: _Batch, places: Array) -> tuple[Array, Array]:
+        """Pair rows with the units at their place that have their label, or their position."""
+        layout, slices, index = self.layout, batch.claim.slices, batch.claim.rows.index
         if (index is None or layout.index is None) and len(places) == self.n:
             in_period = slices is None or np.array_equal(slices[layout.order], layout.period_codes)  # type: ignore[arg-type]
-            if in_period and same_place(places[layout.order], fitted).all():
-                return recogniser, layout.order, np.arange(self.n)
-        return recogniser, *recogniser.namesakes(places, slices, index)
+            if in_period and same_place(places[layout.order], self._sites).all():
+                return layout.order, np.arange(self.n)
+        return self._recogniser.namesakes(places, slices, index)
 
     def _by_place(self, batch: _Batch) -> tuple[Array, Array]:
         layout, features, slices = self.layout, batch.features, batch.claim.slices
+        self._return_strays(batch)
         places = sites(layout.sources, batch.facts)
-        recogniser, named_rows, named_units = self._namesakes(batch, places)
+
+        def about(rows: Array) -> tuple[Array, Array | None, Array]:
+            return places[rows], None if slices is None else slices[rows], features[rows]
+
+        named_rows, named_units = self._namesakes(batch, places)
         if layout.copies is not None:
             named_units = layout.copies[named_units]
         units = np.full(len(features), self.n)
@@ -192,9 +217,7 @@ class Joiner:
         np.minimum.at(units, named_rows[unchanged], named_units[unchanged])
 
         rest = np.flatnonzero(units == self.n)
-        rows, alike = recogniser.lookalikes(
-            places[rest], None if slices is None else slices[rest], features[rest]
-        )
+        rows, alike = self._recogniser.lookalikes(*about(rest))
         rows = rest[rows]
         if layout.copies is not None:
             alike = layout.copies[alike]
@@ -204,8 +227,11 @@ class Joiner:
 
         altered = units[named_rows] == self.n
         rows, claimed = named_rows[altered], named_units[altered]
+        rest = np.setdiff1d(np.flatnonzero(units == self.n), rows)
+        heirs, seats, residents = self._recogniser.successors(*about(rest))
+        rows, claimed = np.append(rows, rest[heirs]), np.append(claimed, seats)
         if len(rows):
-            silenced = np.append(silenced, claimed)
+            silenced = np.concatenate([silenced, claimed, residents])
             # A unit takes the features of one row only; any other claimants are new units.
             free = ~np.isin(claimed, units)
             rows, claimed = rows[free], claimed[free]

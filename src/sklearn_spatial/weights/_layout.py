@@ -12,7 +12,12 @@ from sklearn_spatial._compile import over_rows
 from sklearn_spatial._stored import record
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._graph import positions_in, subgraph
-from sklearn_spatial.weights._identity import canonical_order, find_copies, id_source
+from sklearn_spatial.weights._identity import (
+    canonical_order,
+    find_copies,
+    id_source,
+    looks_resampled,
+)
 from sklearn_spatial.weights._ids import Claim, check_target_index
 from sklearn_spatial.weights._join import Joiner
 from sklearn_spatial.weights._neighbours import tree_of
@@ -64,8 +69,8 @@ def lay_out(
 ) -> Layout:
     """Match the rows of ``X`` to units, and build the graphs among them.
 
-    ``weights`` maps parameter names to a fixed graph, a recipe or None. Only the index of
-    ``y`` is looked at.
+    ``weights`` maps parameter names to a fixed graph, a recipe or None. ``y`` serves only
+    to check the rows' identity.
     """
     rows = Rows(X)
     slices, periods = (None, None) if period is None else first_periods(rows, period)
@@ -75,8 +80,7 @@ def lay_out(
     for name, value in weights.items():
         if value is not None:
             sources[name], facts[name] = Source.open(name, value, claim)
-    if sources:
-        check_target_index(rows, y, [item for each in sources.values() for item in each.rosters()])
+    check_target_index(rows, y, [item for each in sources.values() for item in each.rosters()])
 
     taken = [column for source in sources.values() for column in source.columns(rows)]
     if period is not None:
@@ -88,6 +92,8 @@ def lay_out(
     copies = None
     if sources and id_source(sources) is None:
         copies = find_copies(order, features, sources, facts, claim)
+    if copies is not None and rows.index is None and not looks_resampled(copies, y):
+        copies = None
     linked = {
         name: source.link(facts[name], order, slices, copies)
         for name, source in sources.items()

@@ -44,11 +44,15 @@ def later_periods(rows: Rows, period: Hashable, known: Array) -> Array:
             later = np.asarray(unknown > pd.Index(known)[-1])
         except TypeError:
             later = np.zeros(len(unknown), dtype=bool)
+        if periods.inferred_type == "string":
+            # The alphabet orders "2020Q4" and "2021Q1" rightly, but not "6m" and "12m".
+            later &= len({len(str(each)) for each in [*known, *unknown]}) == 1
         if not later.all():
             raise ValueError(
                 f"X has the unknown period {examples(unknown[~later])}. The model knows "
                 f"{examples(known, 12)}, and can forecast any period after the last of them. "
-                "Drop those rows, or fit on data that include their period."
+                "Drop those rows, or fit on data that include their period. Periods that are "
+                "text of different lengths have no order: use numbers or an ordered Categorical."
             )
         positions[positions < 0] = len(known) + np.arange(len(unknown))
     return positions[codes]

@@ -43,7 +43,11 @@ class SecondSet:
         source, facts = Source.open("W", W, Claim(rows))
         check_target_index(rows, y, source.rosters())
         ids, columns = table_columns(fetch(places), "places", POINTS)
-        field = Field("places", POINTS, crs=source.fields["coords"].crs)
+        own = source.fields["coords"]
+        axes = own.names or own.titles or []
+        if ids is not None and all(isinstance(axis, str) and axis in columns for axis in axes):
+            columns = {axis: columns[axis] for axis in axes}
+        field = Field("places", POINTS, crs=own.crs)
         coords = field.read_columns(columns, first=True)
         if field.geographic and not source.spherical:
             raise ValueError(

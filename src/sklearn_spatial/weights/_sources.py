@@ -21,7 +21,7 @@ from sklearn_spatial.weights._fields import (
     table_columns,
     warn_if_scaled,
 )
-from sklearn_spatial.weights._fixed import read_graph
+from sklearn_spatial.weights._fixed import check_has_positions, read_graph
 from sklearn_spatial.weights._graph import (
     csr,
     groups_of,
@@ -64,6 +64,8 @@ class Source:
         weights = fetch(weights)
         if not isinstance(weights, Recipe):
             ids, graph = read_graph(weights, name)
+            if claim.rows.index is None:
+                check_has_positions(weights, ids, name)
             source = cls(Roster.open(name, ids, graph.shape[0], claim), graph)
             return source, source.read(claim)
         weights._check()

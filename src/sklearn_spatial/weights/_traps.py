@@ -44,13 +44,13 @@ def _unrelated(given: Array, known: Array) -> bool:
     return all(abs(np.corrcoef(given[:, j], known[:, j])[0, 1]) < 0.9 for j in varying)
 
 
+def _digests(rows: Array) -> pd.Series:
+    return pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False)
+
+
 def _found_elsewhere(given: Array, training: Array) -> bool:
     """Tell whether the rows are those of other training units, each of just one."""
-    digests = [
-        pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False)
-        for rows in (given, training)
-    ]
-    return bool(digests[0].isin(digests[1].drop_duplicates(keep=False)).all())
+    return bool(_digests(given).isin(_digests(training).drop_duplicates(keep=False)).all())
 
 
 def check_fresh_index(
@@ -82,6 +82,24 @@ def check_fresh_index(
             raise ValueError(message)
         if _unrelated(given, known):
             warnings.warn(message, stacklevel=2)
+
+
+def check_reordered(
+    roster: Roster, index: pd.Index | None, given: Array, training: Array, unchanged: Array
+) -> None:
+    """Refuse the training rows in another order, without the ids that would say so."""
+    has_ids = index is not None and not counts_from_zero(index)
+    # With one feature, permutation_importance looks just the same.
+    if has_ids or len(given) != len(training) or np.count_nonzero(np.ptp(training, axis=0)) < 2:
+        return
+    if 2 * unchanged.sum() >= len(given):
+        return
+    if np.array_equal(np.sort(_digests(given)), np.sort(_digests(training))):
+        raise ValueError(
+            f"X holds the training rows in another order, and no ids that say which unit of "
+            f"{roster.name} each is. Pass a DataFrame that keeps its original index: no "
+            f"reset_index after sorting. In a Pipeline, {KEEP_INDEX}."
+        )
 
 
 def check_lost_index(roster: Roster, fitted_nodes: Array, unchanged: Array) -> None:

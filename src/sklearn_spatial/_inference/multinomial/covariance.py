@@ -116,7 +116,7 @@ class Sampling:
 
             return np.sum(over_rows(squares, len(period.y), CHUNK), axis=0)
 
-        response = np.sum(influence.responses, axis=0)
+        response = np.sum(influence.responses + influence.drifts, axis=0)
         if not any(graph.matrix.nnz for graph in period.filter.lagged):
             return response.T @ Z.information(self._choice) @ response
 

@@ -1,7 +1,7 @@
 """How the estimates of a multinomial model respond, to first order, to its outcomes."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,12 +24,14 @@ class Influence:
     """One period's part in some statistics: they move by ``(instruments' e) @ response``.
 
     The response is the sum of ``responses``, one for each stage of the estimate. ``residuals``
-    holds the e that each stage observed, for the covariance under independence.
+    holds the e that each stage observed, for the covariance under independence. That one takes
+    the lags' gradient as given; the others add ``drifts`` to the response.
     """
 
     instruments: Regressors
     responses: list[Array]
     residuals: list[Array]
+    drifts: list[Array] = field(default_factory=list)
 
 
 def _of_residuals(
@@ -78,6 +80,28 @@ def _left_out_errors(panel: Panel, solve: LinearSolve, t: int, response: Array) 
     return np.concatenate(over_rows(part, len(errors), CHUNK))[:, :, 0]
 
 
+def _drifts(
+    panel: Panel, solve: LinearSolve, responses: list[Array], held: int | None
+) -> list[Array]:
+    """Return the response, by period, through the plain fit that gives the lags' gradient."""
+    k, choices, instruments = panel.n_beta, solve.plain.choices, solve.conditions.instruments
+    pulled = np.zeros((panel.size, panel.size))
+    for t, period in enumerate(panel.periods):
+        X, lags = solve.jacobians[t].columns, panel.lags(solve.theta)[t]
+        spill = np.zeros(X.shape)
+        for g, graph in enumerate(period.filter.lagged):
+            spill += (g != held) * lags[g] * graph.rows.times(X)
+        moved = instruments[t].information(choices[t], Regressors.of(spill, period.n_indices))
+        pulled[period.positions[: moved.shape[1]]] += moved.T @ responses[t]
+    curvature = local_likelihood(panel, zip(choices, solve.jacobians, strict=True)).curvature
+    drift = inverse(curvature[:k, :k]) @ pulled[:k]
+    return [
+        -np.kron(Z.columns.T @ J.columns, np.eye(period.n_indices))
+        @ drift[period.positions[: J.n_own]]
+        for period, Z, J in zip(panel.periods, instruments, solve.jacobians, strict=True)
+    ]
+
+
 def linearized_influence(panel: Panel, plain: PlainFit, adjust: bool) -> list[Influence]:
     """Return the influence of the linearised estimate, through both parts and the adjustment."""
     solved, k, rough = linearize(panel, plain), panel.n_beta, not panel.is_small
@@ -103,7 +127,10 @@ def linearized_influence(panel: Panel, plain: PlainFit, adjust: bool) -> list[In
 
     influences = [Influence(Z, [], []) for Z in solved.first.conditions.instruments]
     for solve, onward in stages:
-        for t, response in enumerate(solve.conditions.unweighted(solve.response)):
+        responses = solve.conditions.unweighted(solve.response)
+        drifts = _drifts(panel, solve, responses, solved.kept if solve is second else None)
+        for t, response in enumerate(responses):
+            influences[t].drifts.append(drifts[t] @ onward @ adjusted)
             influences[t].responses.append(response @ onward @ adjusted)
             influences[t].residuals.append(_left_out_errors(panel, solve, t, response))
     return influences

@@ -52,7 +52,10 @@ class UserScale:
 
 def _index(rows: Sequence[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
     """Return an index whose levels run in order of appearance, so that it counts as sorted."""
-    columns = [pd.Index(column, dtype=object, tupleize_cols=False) for column in zip(*rows)]  # noqa: B905
+    columns = [
+        pd.Index([row[k] for row in rows], dtype=object, tupleize_cols=False)
+        for k in range(len(names))
+    ]
     levels = [column.unique() for column in columns]
     codes = [level.get_indexer(column) for level, column in zip(levels, columns, strict=True)]
     return pd.MultiIndex(levels, codes, names=names)

@@ -40,7 +40,10 @@ def label_terms(reach: Reach, tallied: Array, shares: Array) -> Array:
 
 
 def share_heard(reach: Reach, visible: Array) -> Array:
-    """Return how much of each unit's weight on training units is on labels that count."""
+    """Return how much of each unit's weight on training units is on labels that count.
+
+    It falls to zero where that weight is next to nothing.
+    """
     near, wide = reach.counts[0], reach.counts[-1]
     heard, total = (near @ mask + wide @ mask for mask in (visible, np.ones(len(visible))))
-    return np.divide(heard, total, out=np.zeros(len(total)), where=total > 0)
+    return heard / np.maximum(total, 1e-3)
