@@ -1,6 +1,7 @@
 """Write a stored model of each class, with its predictions, for the current format.
 
-Run ``python tests/stored_models.py`` once when the format number changes. The folders of
+Run ``python tests/stored_models.py`` once when the format number changes, on the oldest
+supported dependencies, whose pickles the newer ones can read. The folders of
 earlier formats stay as they are: they are the proof that old models still open.
 """
 
@@ -58,7 +59,7 @@ def inputs(model):
 
 if __name__ == "__main__":
     folder = FOLDER / f"format-{FORMAT}"
-    folder.mkdir(exist_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
     for name, model in models().items():
         X, y = inputs(model)
         model.fit(X[:N_TRAINING], y[:N_TRAINING])

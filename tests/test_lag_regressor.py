@@ -128,8 +128,8 @@ def test_islands_that_distort_the_lag_are_pointed_out():
     drawn = make_local_lag_regression(1000, rho_std=0, random_state=0)
     W = drawn.W.toarray() * (np.arange(1000) > 9)[:, None]
     with pytest.warns(UserWarning, match="10 units without neighbours distort the lag"):
-        SpatialLagRegressor(W).fit(drawn.data, drawn.target + 100)
-    assert "distort" not in SpatialLagRegressor(W).fit(drawn.data, drawn.target - 1).summary()
+        SpatialLagRegressor(W).fit(drawn.data + 50, drawn.target + 100)
+    assert "distort" not in SpatialLagRegressor(W).fit(drawn.data + 50, drawn.target - 1).summary()
 
 
 def test_one_row_of_a_target_far_from_zero_is_predicted_as_in_the_batch():

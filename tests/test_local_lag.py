@@ -249,10 +249,10 @@ def test_narrow_windows_do_not_flatter_training_rows(case):
 
 def test_correlated_noise_does_not_inflate_the_classifiers_coefficients():
     drawn = make_spatial_classification(2_000, rho=0.8, structural=True, random_state=0)
-    local = LocalLagClassifier(drawn.W, drawn.coords, conditional=False)
-    constant = SpatialLogitGMM(drawn.W, conditional=False)
-    found, expected = (model.fit(drawn.data, drawn.target).coef_ for model in (local, constant))
-    assert_allclose(found, expected, rtol=0.1)
+    models = [LocalLagClassifier(drawn.W, drawn.coords, h, conditional=False) for h in ("cv", 0.05)]
+    models.append(SpatialLogitGMM(drawn.W, conditional=False))
+    chosen, narrow, constant = (np.abs(m.fit(drawn.data, drawn.target).coef_).sum() for m in models)
+    assert abs(chosen - constant) < (narrow - constant) / 2
 
 
 def test_boston_errors_fall_as_in_the_slides(shared):

@@ -7,6 +7,7 @@ import joblib
 import libpysal
 import numpy as np
 import pytest
+import sklearn
 from catalogue import COORDS, NAMES, RECIPES, W, X, make, output, target
 from numpy.testing import assert_allclose
 from stored_models import FOLDER, inputs
@@ -66,6 +67,8 @@ def test_a_newer_format_is_refused(fitted, monkeypatch):
 @pytest.mark.parametrize("name", NAMES)
 def test_models_of_every_format_still_open(name, version):
     folder = FOLDER / f"format-{version}"
+    if name == "SpatialStackingClassifier" and not sklearn.__version__.startswith("1.6."):
+        pytest.skip("It holds trees of scikit-learn 1.6, which only that release promises to read.")
     model = pickle.loads((folder / f"{name}.pickle").read_bytes())
     assert_allclose(output(model, inputs(model)[0]), np.loadtxt(folder / f"{name}.txt"), atol=1e-5)
     assert "Units" in model.summary()
