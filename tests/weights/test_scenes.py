@@ -130,6 +130,13 @@ def test_rows_with_rounded_coordinates_are_still_their_units(disguise):
     assert (training_rows(layout, layout.join(disguise(X.assign(x=X.x + 5)))) == -1).all()
 
 
+def test_a_millimetre_in_large_coordinates_makes_no_new_unit():
+    rows = X * [1, 1, 1e3, 1e3] + [0, 0, 4e5, 3e5]
+    layout = fitted(rows, KNN)
+    scene = layout.join(rows + [0, 0, 1e-3, 0])
+    assert_array_equal(training_rows(layout, scene), np.arange(len(X)))
+
+
 def test_new_places_with_common_features_are_not_taken_for_their_neighbours():
     rows = make_map(600).assign(a=0.0, b=1.0)
     layout = fitted(rows[:300], KNN)

@@ -101,6 +101,13 @@ class Recogniser:
         residents, starts = addresses(self._places)
         return tree_of(self._places[residents[starts[:-1]]]), residents[starts[:-1]]
 
+    def _at_known_places(self, places: Array, keys: Array) -> tuple[Array, Array, Array]:
+        """Return the rows at a unit's place, and for every row the span of the units there."""
+        first, counts = self._by_features.spans(keys, -_ANY, _ANY)
+        rows = np.flatnonzero(counts)
+        residents = self._by_features.order[first[rows]]
+        return rows[same_place(places[rows], self._places[residents])], first, counts
+
     def strays(
         self, places: Array, slices: Array | None, features: Array, labels: pd.Index | None
     ) -> tuple[Array, Array]:
@@ -116,7 +123,8 @@ class Recogniser:
         if labels is not None and self._labels is not None:
             suspect |= self._labels.get_indexer(labels.to_flat_index()) >= 0
         rows = np.flatnonzero(suspect)
-        rows = rows[self._by_features.spans(_digest(places, slices)[rows], -_ANY, _ANY)[1] == 0]
+        settled = self._at_known_places(places[rows], _digest(places, slices)[rows])[0]
+        rows = np.delete(rows, settled)
         if not len(rows) or self._addresses[0].n < 2:
             return rows[:0], rows[:0]
 
@@ -144,9 +152,7 @@ class Recogniser:
         Such rows are a scenario that has lost its index. Also return all units at those places.
         """
         keys = _digest(places, slices)
-        first, counts = self._by_features.spans(keys, -_ANY, _ANY)
-        rows = np.flatnonzero(counts)
-        rows = rows[same_place(places[rows], self._places[self._by_features.order[first[rows]]])]
+        rows, first, counts = self._at_known_places(places, keys)
         rows = rows[lexical_order([keys[rows], features[rows] @ self._direction], len(rows))]
         leaders = np.flatnonzero(np.diff(first[rows], prepend=-1))
         if len(leaders) < 3 or special.bdtrc(len(leaders) - 1, len(keys), self._sharing) > 1e-6:
