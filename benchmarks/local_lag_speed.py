@@ -32,7 +32,7 @@ def geographically_weighted(sample: Bunch) -> np.ndarray:
     X, y, W = sample.data.to_numpy(), sample.target.to_numpy()[:, None], sample.W
     Z = np.column_stack([np.ones(len(y)), X, W @ X, W @ (W @ X)])
     columns = np.hstack([X, Z @ np.linalg.lstsq(Z, W @ y, rcond=None)[0]])
-    points, options = sample.coords.to_numpy(), {"kernel": "gaussian", "fixed": True}
+    points, options = sample.coords.to_numpy(), {"kernel": "gaussian", "fixed": True, "n_jobs": 1}
     bandwidth = Sel_BW(points, y, columns, **options).search()
     return GWR(points, y, columns, bandwidth, **options).fit().params[:, -1]
 
