@@ -33,6 +33,7 @@ nav:
       - benchmarks/speed.md
   - reference.md
   - architecture.md
+exclude_docs: docstrings.py
 validation:
   omitted_files: warn
   anchors: warn
@@ -43,8 +44,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            # Docstrings are assembled from shared passages at import.
-            force_inspection: true
+            extensions: [docs/docstrings.py]
             inherited_members: true
             show_root_heading: true
             show_source: false

@@ -58,7 +58,7 @@ class DelaunayWeights(Recipe):
     Parameters
     ----------
     coords : names or table, optional
-        The locations, as in :class:`KNNWeights`.
+        The locations, as in `KNNWeights`.
     metric : {"euclidean", "haversine"}, default="euclidean"
         ``"haversine"`` takes longitude and latitude in degrees, and triangulates the sphere.
     exclude_same : names or table, optional

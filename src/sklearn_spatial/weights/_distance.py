@@ -176,7 +176,7 @@ class RadiusWeights(_WithinDistance):
         The greatest distance between neighbours, in the unit of the coordinates, or in
         metres on the sphere.
     coords : names or table, optional
-        The locations, as in :class:`KNNWeights`.
+        The locations, as in `KNNWeights`.
     metric : {"euclidean", "haversine"}, default="euclidean"
         ``"haversine"`` takes longitude and latitude in degrees.
     exclude_same : names or table, optional
@@ -221,7 +221,7 @@ class KernelWeights(_WithinDistance):
         The distance beyond which every kernel is zero, in the unit of the coordinates,
         or in metres on the sphere.
     coords : names or table, optional
-        The locations, as in :class:`KNNWeights`.
+        The locations, as in `KNNWeights`.
     kernel : str, default="triangular"
         With ``z = distance / bandwidth``: ``"triangular"``, 1 - z; ``"parabolic"``,
         1 - z²; ``"bisquare"``, (1 - z²)²; ``"gaussian"``, exp(-z²/2); or

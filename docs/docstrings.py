@@ -1,0 +1,12 @@
+"""Give the reference the docstrings as they are after import, with shared passages filled in."""
+
+import inspect
+from typing import Any
+
+import griffe
+
+
+class AssembledDocstrings(griffe.Extension):
+    def on_object(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring is not None and "{" in obj.docstring.value and not obj.is_attribute:
+            obj.docstring.value = inspect.getdoc(griffe.dynamic_import(obj.path)) or ""
