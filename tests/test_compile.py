@@ -1,0 +1,34 @@
+import os
+import subprocess
+import sys
+
+import joblib
+import pytest
+
+from sklearn_spatial._compile import thread_count
+
+MODULE = """
+from sklearn_spatial._compile import kernel
+
+@kernel
+def double(x):
+    return 2 * x
+"""
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_kernels_are_cached_where_they_can_be_and_run_where_not(tmp_path, writable):
+    (tmp_path / "loops.py").write_text(MODULE)
+    cache = tmp_path / "__pycache__"
+    if not writable:
+        cache.touch()  # A file in a folder's place stops root too.
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {"HOME": str(cache), "XDG_CACHE_HOME": str(cache)}
+    command = [sys.executable, "-c", "import loops; print(loops.double(21))"]
+    assert int(subprocess.check_output(command, cwd=tmp_path, env=environment)) == 42
+    assert any(tmp_path.rglob("*.nbi")) == writable
+
+
+def test_joblibs_workers_share_the_cores():
+    counts = joblib.Parallel(2)(joblib.delayed(thread_count)() for _ in range(2))
+    assert max(counts) <= max(os.cpu_count() // 2, 1)
