@@ -2,9 +2,9 @@
 
 With ``--cache``, each fold's predictions are kept, so that the table can be made in pieces:
 
-    python benchmarks/accuracy.py --cache /tmp/accuracy --sets baltimore katrina
-    python benchmarks/accuracy.py --cache /tmp/accuracy --models SpatialProbitML --again
-    python benchmarks/accuracy.py --cache /tmp/accuracy
+    python benchmarks/accuracy.py --cache build/accuracy --sets baltimore katrina
+    python benchmarks/accuracy.py --cache build/accuracy --models SpatialProbitML --again
+    python benchmarks/accuracy.py --cache build/accuracy
 """
 
 import argparse

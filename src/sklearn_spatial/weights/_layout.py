@@ -1,9 +1,9 @@
 """From the user's rows and weights to the units of a fit."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ from sklearn_spatial.weights._units import Scene, Units
 
 __all__ = ["Layout", "Scene", "Units", "lay_out"]
 
+Cached = TypeVar("Cached")
+
 
 @record("layout")
 @dataclass(eq=False, repr=False)
@@ -51,12 +53,17 @@ class Layout(Units):
         With ``hops``, training units more than that many links from every row, in either
         direction, may be left out. Rows at the rim are then standardised over what is left.
         """
-        return Joiner(self, self._cache).join(X, hops)
+        return Joiner(self).join(X, hops)
 
     @cached_property
     def _cache(self) -> dict[Any, Any]:
-        """Trees and lookup tables, built when a prediction first needs them."""
         return {}
+
+    def cached(self, key: Any, make: Callable[[], Cached]) -> Cached:
+        """Return a tree or a lookup table, built when a prediction first needs it."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
 
 
 def lay_out(
