@@ -50,19 +50,19 @@ class LinearLagModel(RegressorMixin, OneLagModel):
                 f"{type(self).__name__} needs a numeric target, but y holds values such as "
                 f"{values[0]!r}. For classes, use a classifier."
             ) from error
-        fit = fit_linear_lag(
-            design, self._y, self._graph(layout), self._settings["instrument_order"]
-        )
-        self._check_islands(layout, design, fit)
+        graph = self._graph(layout)
+        fit = fit_linear_lag(design, self._y, graph, self._settings["instrument_order"])
+        self._check_islands(layout, design, graph, fit)
         self._first_stage = fit.strength
         self._identified = fit.strength > 0 and specification.has_signal(
             fit.plain_gain, design.features.shape[1]
         )
         return fit
 
-    def _check_islands(self, layout: Layout, design: Design, fit: LinearLagFit) -> None:
+    def _check_islands(
+        self, layout: Layout, design: Design, graph: LagGraph | None, fit: LinearLagFit
+    ) -> None:
         """Warn if the lag is another one when the islands get an intercept of their own."""
-        graph = self._graph(layout)
         if graph is None or not (alone := graph.totals == 0).any():
             return
         marked = make_design(np.column_stack([layout.features, alone]), design.has_intercept)
@@ -114,7 +114,7 @@ class LinearLagModel(RegressorMixin, OneLagModel):
         return np.full(graph.n, self._stable[-1]), np.zeros(graph.n)
 
     def _flattery(self, sources: Array) -> Array:
-        """Return what each unit's own target, if it counts, added to its local coefficients."""
+        """With one lag, no unit has local coefficients for its own target to move."""
         return np.zeros(len(sources))
 
     def _expected(self, scene: Scene) -> Array:

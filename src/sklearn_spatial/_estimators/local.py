@@ -71,6 +71,7 @@ class LocalLagModel(OneLagModel):
     _surface: Surface | None
     _to_params: Array
     _plain_covariance: Array
+    _own_part: Array
 
     def _noise(self) -> Noise | None:
         """Return how the noise is correlated; None if it is independent."""
@@ -78,6 +79,10 @@ class LocalLagModel(OneLagModel):
 
     def _reported_lags(self, deviations: Array) -> Array:
         return self._params[-1] + self._to_params[-1, -1] * deviations[:, -1]
+
+    def _flattery(self, sources: Array) -> Array:
+        """Return what each unit's own target, if it counts, added to its local coefficients."""
+        return np.where(sources < 0, 0, self._own_part[sources])
 
     def _start_local_fit(self, X: Any, y: Any, W: Any) -> Layout:
         weights = self.W if W is None else W

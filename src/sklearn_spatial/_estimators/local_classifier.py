@@ -146,12 +146,8 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
                     design.matrix, self._y, graph, link, smoothing, self.max_iter, self.tol
                 )
                 self._params, self._to_params, self.n_iter_ = fit.params, fit.to_params, fit.n_iter
-                self._linearized_at, index, self._own_part = (
-                    fit.linearized_at,
-                    fit.index,
-                    fit.own_part,
-                )
-                margins = fit.constant_index
+                self._linearized_at, self._own_part = fit.linearized_at, fit.own_part
+                index, margins = fit.index, fit.constant_index
                 self._keep(layout, fit.surface, fit.bandwidth)
                 if not fit.converged:
                     self._warn(
@@ -191,8 +187,7 @@ class LocalLagClassifier(local.LocalLagModel, BinaryClassifier):
         if not self._uses_labels() or graph is None:
             return index
         sources = label_sources(scene)
-        own = sources[scene.rows]
-        index = index - np.where(own < 0, 0, self._own_part[own])
+        index = index - self._flattery(sources[scene.rows])
         return index + self._conditioning.shift([graph], sources, scene.rows, index)
 
     def _noise(self) -> Noise:

@@ -127,9 +127,6 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
             levels[cut] += (estimated - lags)[cut] * usual
         return lags, levels
 
-    def _flattery(self, sources: Array) -> Array:
-        return np.where(sources < 0, 0, self._own_part[sources])
-
     def _was_altered(self, params: Array, lags: Array) -> bool:
         assert self._surface is not None
         return bool(np.any(lags != self._estimates(self._surface.deviations)[0]))

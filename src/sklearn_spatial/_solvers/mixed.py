@@ -214,14 +214,14 @@ def omitted_part(surface: Surface, windows: Windows, omit: Csr, pull: Pull) -> A
     """
     problem = surface.problem
 
-    def added(widths: Array) -> Array:
-        whole, rest = (
-            fit_mixed(problem, problem.window_sums(windows, widths, left), surface.spread, pull)
-            for left in (None, omit)
-        )
-        return np.einsum("il,il->i", problem.local_regressors, whole.deviations - rest.deviations)
+    def deviations(widths: Array, left_out: Csr | None) -> Array:
+        sums = problem.window_sums(windows, widths, left_out)
+        return fit_mixed(problem, sums, surface.spread, pull).deviations
 
-    return added(surface.widths) - added(np.full(len(surface.widths), 1e6 * windows.extent))
+    unbounded = np.full(len(surface.widths), 1e6 * windows.extent)
+    local = surface.deviations - deviations(surface.widths, omit)
+    overall = deviations(unbounded, None) - deviations(unbounded, omit)
+    return np.einsum("il,il->i", problem.local_regressors, local - overall)
 
 
 def fit_surface(

@@ -17,6 +17,18 @@ NO_LOCATIONS = (
     "the names of the columns of X that hold them."
 )
 
+PASSAGES = {
+    "ax": """\
+ax : matplotlib Axes, optional
+    Where to draw; by default a new figure.""",
+    "metric": """\
+metric : {"euclidean", "haversine"}, default="euclidean"
+    ``"haversine"`` if ``coords`` holds longitude and latitude.""",
+    "style": """\
+**style : dict
+    Passed to `plot`.""",
+}
+
 
 def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
     """Return ``ax``, or the axes of a new figure."""

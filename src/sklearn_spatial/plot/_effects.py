@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored import public
 from sklearn_spatial.plot import _common
 
@@ -49,13 +50,13 @@ class EffectsDisplay:
     def __init__(self, effects: pd.DataFrame) -> None:
         self.effects = effects
 
+    @documented(**_common.PASSAGES)
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the effects.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
+        {ax}
         **style : dict
             Passed to matplotlib's ``errorbar``.
 
@@ -84,6 +85,7 @@ class EffectsDisplay:
         return self
 
     @classmethod
+    @documented(**_common.PASSAGES)
     def from_estimator(cls, estimator: Any, *, ax: Any = None, **style: Any) -> Self:
         """Draw a fitted model's effects.
 
@@ -91,10 +93,8 @@ class EffectsDisplay:
         ----------
         estimator : estimator
             A fitted model with ``effects()``, or a pipeline or search that holds one.
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-        **style : dict
-            Passed to `plot`.
+        {ax}
+        {style}
 
         Returns
         -------

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.plot import _common
@@ -52,13 +53,13 @@ class GraphDisplay:
         self.links = links
         self.geographic = geographic
 
+    @documented(**_common.PASSAGES)
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the graph. Of more than 400,000 linked pairs, a sample is drawn.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
+        {ax}
         **style : dict
             Passed to matplotlib's ``plot`` for the links, such as ``color`` or ``linewidth``.
 
@@ -100,6 +101,7 @@ class GraphDisplay:
         return self
 
     @classmethod
+    @documented(**_common.PASSAGES)
     def from_weights(
         cls,
         W: Any,
@@ -121,12 +123,9 @@ class GraphDisplay:
             locations.
         coords : names or table, optional
             The locations, in any form that a recipe takes; by default the recipe's own.
-        metric : {"euclidean", "haversine"}, default="euclidean"
-            ``"haversine"`` if ``coords`` holds longitude and latitude.
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-        **style : dict
-            Passed to `plot`.
+        {metric}
+        {ax}
+        {style}
 
         Returns
         -------

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import is_classifier
 
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.parameters import one_of
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array
@@ -93,13 +94,13 @@ class MapDisplay:
         self.label = label
         self.geographic = geographic
 
+    @documented(**_common.PASSAGES)
     def plot(self, ax: Any = None, *, cells: int | None = None, **style: Any) -> Self:
         """Draw the map.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
+        {ax}
         cells : int, optional
             Draw the means in hexagons, this many across the map; 0 draws every point. By
             default, hexagons are used beyond 10,000 points.
@@ -161,6 +162,7 @@ class MapDisplay:
         return low - pad, high + pad
 
     @classmethod
+    @documented(**_common.PASSAGES)
     def from_estimator(
         cls,
         estimator: Any,
@@ -189,14 +191,11 @@ class MapDisplay:
             less that. ``"lag"`` needs a model with a local lag.
         coords : names or table, optional
             The locations, in any form that a recipe takes; by default the model's own.
-        metric : {"euclidean", "haversine"}, default="euclidean"
-            ``"haversine"`` if ``coords`` holds longitude and latitude.
+        {metric}
         pos_label : object, optional
             The class to map; by default the second of two.
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-        **style : dict
-            Passed to `plot`.
+        {ax}
+        {style}
 
         Returns
         -------
@@ -240,6 +239,7 @@ class MapDisplay:
         return display.plot(ax, **style)
 
     @classmethod
+    @documented(**_common.PASSAGES)
     def from_predictions(
         cls,
         coords: Any,
@@ -263,12 +263,9 @@ class MapDisplay:
             Sets the colours.
         label : str, optional
             The colour bar's label.
-        metric : {"euclidean", "haversine"}, default="euclidean"
-            ``"haversine"`` if ``coords`` holds longitude and latitude.
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-        **style : dict
-            Passed to `plot`.
+        {metric}
+        {ax}
+        {style}
 
         Returns
         -------

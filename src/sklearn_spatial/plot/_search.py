@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored import public
 from sklearn_spatial._types import Array
 from sklearn_spatial.plot import _common
@@ -79,13 +80,13 @@ class SearchDisplay:
         self.param_name = param_name
         self.score_name = score_name
 
+    @documented(**_common.PASSAGES)
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the curve.
 
         Parameters
         ----------
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
+        {ax}
         **style : dict
             Passed to matplotlib's ``plot``, such as ``color`` or ``label``.
 
@@ -118,6 +119,7 @@ class SearchDisplay:
         return self
 
     @classmethod
+    @documented(**_common.PASSAGES)
     def from_search(
         cls,
         search: Any,
@@ -141,10 +143,8 @@ class SearchDisplay:
             bandwidth, or the only one searched.
         scoring : str, optional
             One of several scores; by default the one that the search refitted on.
-        ax : matplotlib Axes, optional
-            Where to draw; by default a new figure.
-        **style : dict
-            Passed to `plot`.
+        {ax}
+        {style}
 
         Returns
         -------

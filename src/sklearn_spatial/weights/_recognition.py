@@ -78,15 +78,17 @@ class Recogniser:
         near = same_place(places[rows], self._places[units])
         return rows[near], units[near]
 
+    def _bounds(self, features: Array) -> tuple[Array, Array]:
+        """Return the range in which the projection of equal features must lie."""
+        centre = features @ self._direction
+        margin = rounding(features, self._spread) @ self._direction
+        return centre - margin, centre + margin
+
     def lookalikes(
         self, places: Array, slices: Array | None, features: Array
     ) -> tuple[Array, Array]:
         """Return the pairs of a row and a unit with the same place and features."""
-        centre = features @ self._direction
-        margin = rounding(features, self._spread) @ self._direction
-        rows, units = self._by_features.pairs(
-            _digest(places, slices), centre - margin, centre + margin
-        )
+        rows, units = self._by_features.pairs(_digest(places, slices), *self._bounds(features))
         alike = same_place(places[rows], self._places[units])
         alike &= equal_to_rounding(features[rows], self._features[units], self._spread).all(axis=1)
         return rows[alike], units[alike]
@@ -115,10 +117,9 @@ class Recogniser:
 
         Rounding the coordinates, or a trip through another CRS, does that.
         """
-        centre = features @ self._direction
-        margin = rounding(features, self._spread) @ self._direction
-        alike = np.searchsorted(self._projections, centre + margin, side="right")
-        alike -= np.searchsorted(self._projections, centre - margin)
+        low, high = self._bounds(features)
+        alike = np.searchsorted(self._projections, high, side="right")
+        alike -= np.searchsorted(self._projections, low)
         suspect = alike > 0
         if labels is not None and self._labels is not None:
             suspect |= self._labels.get_indexer(labels.to_flat_index()) >= 0
