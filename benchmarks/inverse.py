@@ -8,14 +8,14 @@ from designs import block_weights
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from sklearn_spatial._filters.filter import SpatialFilter
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._units.layout import Layout, lay_out
+from sklearn_spatial._data.training import TrainingData, read_training_data
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial.datasets import load_lucas_county
 from sklearn_spatial.weights import KNNWeights
 
 
-def compare(name: str, layout: Layout, rho: float) -> dict[str, object]:
+def compare(name: str, layout: TrainingData, rho: float) -> dict[str, object]:
     """Measure the index A⁻¹x / σ against SciPy's sparse LU, on 300 rows."""
     W, x = layout.graphs["W"], layout.features[:, 0]
     n = len(x)
@@ -51,12 +51,14 @@ def main() -> None:
             name = f"50 blocks of 100, {'binary' if binary else 'inverse distance'}"
             rows.append(
                 compare(
-                    name + ("" if symmetric else ", asymmetric"), lay_out(x, None, {"W": W}), 0.5
+                    name + ("" if symmetric else ", asymmetric"),
+                    read_training_data(x, None, {"W": W}),
+                    0.5,
                 )
             )
     houses = load_lucas_county()
     age = houses.data[["age"]] - houses.data["age"].mean()
-    layout = lay_out(age, None, {"W": KNNWeights(8, houses.coords)})
+    layout = read_training_data(age, None, {"W": KNNWeights(8, houses.coords)})
     rows += [compare("Lucas County, 8 nearest", layout, rho) for rho in (0.2, 0.5, 0.8)]
     print_table(rows)
 

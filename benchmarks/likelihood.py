@@ -9,10 +9,10 @@ from designs import lag_and_error_design, structural_design
 from scipy import stats
 
 from sklearn_spatial import SpatialLogitML, SpatialOrderedProbitML, SpatialProbitML, SpatialTobitML
-from sklearn_spatial._filters.precision import Field, Prior
-from sklearn_spatial._solvers.independent import Labels
-from sklearn_spatial._solvers.outcomes.probit import Probit
-from sklearn_spatial._solvers.propagation import Propagation, Sites
+from sklearn_spatial._linalg.precision import LagPrior, LagStructure
+from sklearn_spatial._models.likelihood.families.probit import Probit
+from sklearn_spatial._models.likelihood.independent import Observations
+from sklearn_spatial._models.likelihood.propagation import Propagation, Sites
 from sklearn_spatial.datasets import (
     make_spatial_censored,
     make_spatial_classification,
@@ -31,9 +31,9 @@ def orthant(samples: int) -> None:
                 10, rho=rho, n_neighbors=3, link="probit", structural=True, random_state=seed
             )
             X, y, beta = sample.data.to_numpy(), sample.target.to_numpy(), np.array([1.0, -1.0])
-            prior = Prior(Field([sample.W]), np.array([rho]))
+            prior = LagPrior(LagStructure([sample.W]), np.array([rho]))
             start = Sites(np.zeros(10), np.zeros(10))
-            sweep = Propagation(prior, Labels(X, y, Probit()), np.zeros(0)).run(
+            sweep = Propagation(prior, Observations(X, y, Probit()), np.zeros(0)).run(
                 start, tol=1e-8, max_sweeps=200, beta=beta
             )
             signed = (2 * y[:, None] - 1) * np.linalg.inv(np.eye(10) - rho * sample.W.toarray())

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from sklearn_spatial import LocalLagClassifier, LocalLagRegressor
-from sklearn_spatial._inference.local_lag import constant_lag_test
+from sklearn_spatial._models.local.errors import constant_lag_test
 from sklearn_spatial.datasets import make_local_lag_classification, make_local_lag_regression
 
 Rows = Iterator[dict[str, object]]

@@ -19,8 +19,8 @@ from sklearn_spatial import (
     SpatialProbitGMM,
     SpatialProbitLGMM,
 )
-from sklearn_spatial._solvers.linearized import adjustment, linearize
-from sklearn_spatial._solvers.marginal import fit_unlagged
+from sklearn_spatial._models.gmm.linearized import adjustment, linearize
+from sklearn_spatial._models.gmm.marginal import fit_unlagged
 from sklearn_spatial.datasets import (
     make_local_lag_regression,
     make_spatial_classification,

@@ -77,7 +77,9 @@ def cases() -> Iterator[tuple[str, Any, pd.DataFrame, np.ndarray]]:
     for name in NAMES:
         cls = getattr(sklearn_spatial, name)
         for label, options in variants(small[2]).items():
-            is_slow = label == "large" and re.search("Probit.*GMM|Local|Ordered|Tobit|LogitML", name)
+            is_slow = label == "large" and re.search(
+                "Probit.*GMM|Local|Ordered|Tobit|LogitML", name
+            )
             if is_slow or not set(options) <= set(cls().get_params()):
                 continue
             X, y, _ = large if label == "large" else small
@@ -115,9 +117,9 @@ def outputs(model: Any, X: pd.DataFrame, n: int) -> dict[str, Any]:
             "scenario": lambda: inspection.scenario(model, X[:n], changed),
             "tests": lambda: diagnostics.specification_tests(model) if n < 1_000 else 0,
         }
-    for name in dir(model):
+    for name in [*vars(model), *dir(type(model))]:
         if name.endswith("_") and name[0] != "_" and name != "feature_names_in_":
-            calls[name] = lambda name=name: getattr(model, name)  # type: ignore[misc]
+            calls[name] = lambda name=name: getattr(model, name)
     found = {}
     for name, call in calls.items():
         try:

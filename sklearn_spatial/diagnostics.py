@@ -11,17 +11,17 @@ from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_spatial._data.targets import target_values
+from sklearn_spatial._data.training import TrainingData, read_training_data
 from sklearn_spatial._estimators.base import SpatialEstimator
 from sklearn_spatial._estimators.likelihood_tobit import SpatialTobitML
 from sklearn_spatial._estimators.predictor import BinaryClassifier
 from sklearn_spatial._estimators.specification import run_tests
-from sklearn_spatial._estimators.targets import target_values
-from sklearn_spatial._inference.residual_tests import least_squares_tests
+from sklearn_spatial._models.linear.residual_tests import least_squares_tests
+from sklearn_spatial._regression.design import make_design
+from sklearn_spatial._regression.links import LINKS, information
 from sklearn_spatial._rows.table import Rows
-from sklearn_spatial._solvers.design import make_design
-from sklearn_spatial._solvers.links import LINKS, information
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial._units.layout import Layout, lay_out
 
 __all__ = ["dependence_tests", "specification_tests"]
 
@@ -45,7 +45,9 @@ def _final(estimator: Any) -> Any:
     return estimator
 
 
-def _regression_tests(estimator: Any, X: Any, y: Array, layout: Layout, graph: Csr) -> pd.DataFrame:
+def _regression_tests(
+    estimator: Any, X: Any, y: Array, training: TrainingData, graph: Csr
+) -> pd.DataFrame:
     y, model = y.astype(float), _final(estimator)
     if (
         isinstance(model, SpatialTobitML)
@@ -64,10 +66,10 @@ def _regression_tests(estimator: Any, X: Any, y: Array, layout: Layout, graph: C
         X = estimator[:-1].transform(X) if is_pipeline and len(estimator) > 1 else X
         estimator = estimator[-1] if is_pipeline else estimator.best_estimator_
     if isinstance(model, SpatialEstimator):
-        X = model._fit.layout.features_of(Rows(X))
-    features = np.asarray(X.toarray() if sparse.issparse(X) else X, float)[layout.order]
+        X = model._fit.training.features_of(Rows(X))
+    features = np.asarray(X.toarray() if sparse.issparse(X) else X, float)[training.order]
     design = make_design(features, getattr(model, "fit_intercept", True)).matrix
-    tests = least_squares_tests(design, y[layout.order], residuals[layout.order], graph)
+    tests = least_squares_tests(design, y[training.order], residuals[training.order], graph)
     return pd.DataFrame.from_dict(tests, "index", columns=["statistic", "p_value"])
 
 
@@ -110,16 +112,16 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
     >>> bool((tests["p_value"] < 0.01).all())
     True
     """
-    layout = lay_out(X, y, {"W": W}, encode=_Unread)
-    graph = layout.graphs.get("W")
+    training = read_training_data(X, y, {"W": W}, encode=_Unread)
+    graph = training.graphs.get("W")
     if graph is None or not graph.nnz:
         raise ValueError("W has no links among these rows, so there is nothing to test.")
-    labels = target_values(y, layout)
+    labels = target_values(y, training)
 
-    width = len(layout.feature_columns)
+    width = len(training.feature_columns)
     if width < np.shape(X)[1] and getattr(estimator, "n_features_in_", width) == width:
         rows = Rows(X)
-        X = (rows.features if rows.names is None else rows.frame)(layout.feature_columns)
+        X = (rows.features if rows.names is None else rows.frame)(training.feature_columns)
     try:
         check_is_fitted(estimator)
     except NotFittedError:
@@ -133,7 +135,7 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
             stacklevel=2,
         )
     if is_regressor(estimator):
-        return _regression_tests(estimator, X, labels, layout, graph)
+        return _regression_tests(estimator, X, labels, training, graph)
     classes = np.asarray(getattr(estimator, "classes_", []))
     if len(classes) != 2 or not np.isin(labels, classes).all():
         raise ValueError(
@@ -142,8 +144,8 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
         )
 
     link = model._link if isinstance(model, BinaryClassifier) else LINKS["logit"]
-    p = np.clip(estimator.predict_proba(X)[layout.order, 1], 1e-15, 1 - 1e-15)
-    outcome = (labels == classes[1])[layout.order]
+    p = np.clip(estimator.predict_proba(X)[training.order, 1], 1e-15, 1 - 1e-15)
+    outcome = (labels == classes[1])[training.order]
     index = special.logit(p) if link.name == "logit" else special.ndtri(p)
     variance = p * (1 - p)
     symmetric = graph + graph.T

@@ -8,14 +8,14 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from sklearn_spatial._data.training import TrainingData, read_training_data
+from sklearn_spatial._predict.lagging import GapsAllowed, lags_of, links_among
+from sklearn_spatial._predict.point_layer import PointLayer
+from sklearn_spatial._predict.rowwise import is_rowwise
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.table import Rows, is_geometry
 from sklearn_spatial._stored.format import Stored
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial._units.alone import is_alone
-from sklearn_spatial._units.lagging import GapsAllowed, lags_of, links_among
-from sklearn_spatial._units.layout import Layout, lay_out
-from sklearn_spatial._units.second_set import SecondSet
 from sklearn_spatial.weights._clone import clone_sharing_weights, without_extras
 from sklearn_spatial.weights._recipe import Recipe
 
@@ -121,8 +121,8 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
             )
         rows = Rows(X)
         validate_data(self, X, skip_check_array=True)
-        self._layout: Layout | None = None
-        self._second_set: SecondSet | None = None
+        self._layout: TrainingData | None = None
+        self._second_set: PointLayer | None = None
         if self.places is None:
             self._fit_features(X, y, rows)
         elif self.columns is not None or self.period is not None:
@@ -131,7 +131,7 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
                 "both, use two SpatialLag steps."
             )
         else:
-            self._second_set = SecondSet.open(
+            self._second_set = PointLayer.open(
                 self.W, rows, y, self.places, self.values, self.standardize
             )
         return self
@@ -146,7 +146,7 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
         def encode(rows: Rows, columns: list[int]) -> GapsAllowed:
             return GapsAllowed(rows.feature_names(columns), columns, wanted)
 
-        layout = lay_out(
+        training = read_training_data(
             self._legible(X),
             y,
             {"W": self.W},
@@ -154,8 +154,8 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
             period=self.period,
             encode=encode if wanted else None,
         )
-        is_alone(layout, self.new_rows)  # Refuses an unknown value.
-        usable = [at for at in layout.feature_columns if at not in self._opaque]
+        is_rowwise(training, self.new_rows)  # Refuses an unknown value.
+        usable = [at for at in training.feature_columns if at not in self._opaque]
         self._lagged = usable if names is None else []
         for name, position in zip(names or [], wanted, strict=True):
             if position is None or position not in usable:
@@ -164,7 +164,7 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
                     "groups and index levels cannot be lagged; encode categories first."
                 )
             self._lagged.append(position)
-        self._layout = layout
+        self._layout = training
 
     def _opaque_columns(self, X: Any, rows: Rows) -> list[int]:
         """Return the columns, such as text, that are only passed along."""

@@ -173,7 +173,7 @@ def _of_model(estimator: Any, kinds: list[str], X: Any) -> _Column:
         table = _flat(model._coef_table(inference, 0.05))
         if chain.steps and not hasattr(model, "feature_names_in_"):
             table = table.rename(_names_from_steps(chain))
-        names = fit.layout.feature_names
+        names = fit.training.feature_names
         last = [name for name in table.index if _PARAMETER.fullmatch(name) and name not in names]
         return _Column({"": table[_NUMBERS]}, foot, last)
     if chain.steps:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from sklearn_spatial._filters.filter import SpatialFilter
-from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
 
 
 def standardized(W):

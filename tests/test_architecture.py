@@ -9,8 +9,8 @@ import sklearn_spatial
 ROOT = Path(sklearn_spatial.__file__).parent
 # From the bottom up. Everything else is public, and lies above them all.
 LAYERS = [
-    *("_types", "_compile", "_stored", "_graph", "_rows", "weights", "_units"),
-    *("_filters", "_solvers", "_prediction", "_inference", "_estimators"),
+    *("_types", "_compile", "_stored", "_graph", "_rows", "weights", "_linalg", "_regression"),
+    *("_data", "_predict", "_inference", "_models", "_estimators"),
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
@@ -46,6 +46,6 @@ def test_no_files_import_each_other_in_a_circle():
     TopologicalSorter({name: set(imports(name)) & set(MODULES) for name in MODULES}).prepare()
 
 
-@pytest.mark.parametrize("layer", ["_graph", "_filters", "_solvers"])
+@pytest.mark.parametrize("layer", ["_graph", "_linalg", "_regression"])
 def test_the_numerics_know_neither_pandas_nor_scikit_learn(layer):
     assert not {"pandas", "sklearn"} & {name.partition(".")[0] for name in used_by(layer)}

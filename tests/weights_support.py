@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._units.layout import lay_out
+from sklearn_spatial._data.training import read_training_data
 
 XY = ["x", "y"]
 AB = ["a", "b"]
@@ -28,7 +28,7 @@ def by_row(layout, name="W"):
 
 
 def links(X, W, **options):
-    return by_row(lay_out(X, None, {"W": W}, **options)).toarray()
+    return by_row(read_training_data(X, None, {"W": W}, **options)).toarray()
 
 
 def standardised(matrix):

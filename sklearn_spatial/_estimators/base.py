@@ -11,15 +11,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
 from sklearn_spatial._compile import watching
+from sklearn_spatial._data.outcome_weights import weigh_outcomes
+from sklearn_spatial._data.panel import check_once_a_period
+from sklearn_spatial._data.targets import numeric_target
+from sklearn_spatial._data.training import Encode, read_training_data
 from sklearn_spatial._estimators.parameters import RULES, Rule, check_parameters
 from sklearn_spatial._estimators.record import Fit
 from sklearn_spatial._estimators.selection import Selectable
-from sklearn_spatial._estimators.targets import numeric_target
-from sklearn_spatial._estimators.weighing import weigh_outcomes
-from sklearn_spatial._solvers.descent import Report, silent
+from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._stored.format import Stored
-from sklearn_spatial._units.layout import Encode, lay_out
-from sklearn_spatial._units.panel import check_once_a_period
 from sklearn_spatial.weights._clone import clone_sharing_weights, without_extras
 
 # The parameters that say how rows become units.
@@ -70,26 +70,28 @@ class SpatialEstimator(Selectable, Stored, BaseEstimator):
             name: parameters[name] if given is None else given for name, given in weights.items()
         }
         options = {name: parameters[name] for name in _LAYOUT_OPTIONS if name in parameters}
-        layout = lay_out(X, y, weights, encode=self._encoder(), **options)
+        training = read_training_data(X, y, weights, encode=self._encoder(), **options)
         validate_data(self, X, skip_check_array=True)
         state = parameters.get("random_state")
         is_generator = isinstance(state, np.random.RandomState)
         fit = Fit(
-            layout, self._settings(), int(state.randint(2**31 - 1) if is_generator else state or 0)
+            training,
+            self._settings(),
+            int(state.randint(2**31 - 1) if is_generator else state or 0),
         )
         if parameters.get("formula") is not None:
-            fit.settings["fit_intercept"] = layout.encoder.has_intercept
-        check_once_a_period(layout)
+            fit.settings["fit_intercept"] = training.encoder.has_intercept
+        check_once_a_period(training)
         _check_graphs(fit)
         self._read_target(y, fit)
         weigh_outcomes(fit, y, sample_weight, getattr(self, "classes_", None))
-        if layout.clusters is not None and fit.n_clusters < 2:
+        if training.clusters is not None and fit.n_clusters < 2:
             raise ValueError(
                 "All the targets that count are in a single cluster, which leaves nothing to "
                 "measure errors by. Check the weights and the gaps in y, or leave cluster out."
             )
-        if layout.periods is not None:
-            self.periods_ = layout.periods.copy()
+        if training.periods is not None:
+            self.periods_ = training.periods.copy()
         self._fit = fit
         try:
             self._warn_if_columns_move()
@@ -118,16 +120,16 @@ class SpatialEstimator(Selectable, Stored, BaseEstimator):
 
     def _graph_facts(self) -> dict[str, str]:
         """Return the summary's lines on the units and their neighbours."""
-        facts = {"Units": f"{len(self._fit.layout.order):,}"}
+        facts = {"Units": f"{len(self._fit.training.order):,}"}
         if unlabelled := np.sum(~self._fit.labelled):
             facts["Units"] += f", of which {unlabelled:,} lend only their features"
         if (weights := self._fit.weights) is not None:
             worth = weights.sum() ** 2 / (weights @ weights)
             facts["Weights"] = f"sampling weights, worth {worth:,.0f} equal ones"
-        if (periods := self._fit.layout.periods) is not None:
+        if (periods := self._fit.training.periods) is not None:
             first, last = pd.Index(periods)[[0, -1]]
             facts["Periods"] = f"{len(periods)}, from {first} to {last}"
-        for name, graph in self._fit.layout.graphs.items():
+        for name, graph in self._fit.training.graphs.items():
             counts = np.diff(graph.indptr)
             facts[f"Neighbours in {name}"] = f"mean {counts.mean():.1f}, at most {counts.max():,}"
             facts[f"Islands in {name}"] = f"{np.sum(counts == 0):,} units without neighbours"
@@ -154,7 +156,7 @@ class SpatialEstimator(Selectable, Stored, BaseEstimator):
 
 
 def _check_graphs(fit: Fit) -> None:
-    graphs = fit.layout.graphs
+    graphs = fit.training.graphs
     if {"W", "M"} <= set(fit.linked):
         W, M = graphs["W"], graphs["M"]
         if W.nnz == M.nnz and abs(W - M).max() < 1e-12:
@@ -162,7 +164,7 @@ def _check_graphs(fit: Fit) -> None:
                 "W and M link the same units with the same weights, so their lags cannot be "
                 "told apart. Give M other neighbours, or leave it out."
             )
-    if fit.layout.copies is not None:
+    if fit.training.copies is not None:
         fit.warn(
             "Some rows of X are copies of others, as after resampling with replacement. "
             "Copies crowd out real neighbours and bias the lag, so a bootstrap gives no valid "

@@ -11,14 +11,14 @@ from sklearn_spatial._estimators.prediction import BinaryClassifier, ConstantLag
 from sklearn_spatial._estimators.record import ChoiceEstimate, Fit
 from sklearn_spatial._estimators.tables import Tabulated, Terms
 from sklearn_spatial._inference import tables
-from sklearn_spatial._inference.constant_lag import ChoiceInference, MomentInference
 from sklearn_spatial._inference.curves import BinaryCurve, Curve, MultinomialCurve
-from sklearn_spatial._inference.influence import Influence
 from sklearn_spatial._inference.response import Response
-from sklearn_spatial._inference.user_scale import UserScale
-from sklearn_spatial._prediction.conditioning import fit_conditioning
+from sklearn_spatial._models.gmm.inference import ChoiceInference, MomentInference
+from sklearn_spatial._models.gmm.influence import Influence
+from sklearn_spatial._models.gmm.problem import Estimate, Problem, by_frequency, make_problem
+from sklearn_spatial._models.gmm.user_scale import UserScale
+from sklearn_spatial._predict.conditioning import fit_conditioning
 from sklearn_spatial._rows.table import count_rows, examples
-from sklearn_spatial._solvers.problem import Estimate, Problem, by_frequency, make_problem
 from sklearn_spatial._types import Array
 
 MAX_CLASSES = 200
@@ -52,15 +52,15 @@ class ConstantLagModel(Tabulated, ConstantLagPredictor):
         return None
 
     def _problem(self) -> Problem:
-        fit, layout = self._fit, self._fit.layout
+        fit, training = self._fit, self._fit.training
         names = ("fit_intercept", "instrument_order", "pool_lags", "C")
         options = {name: fit.settings[name] for name in names if name in fit.settings}
         return make_problem(
-            layout.features,
+            training.features,
             fit.y,
             self._link,
             fit.filter(),
-            codes=layout.period_codes,
+            codes=training.period_codes,
             weights=fit.weights,
             n_classes=len(self.classes_),
             **options,
@@ -68,7 +68,7 @@ class ConstantLagModel(Tabulated, ConstantLagPredictor):
 
     def _pose(self, fit: Fit) -> Problem:
         """Return the problem, and warn of periods that cannot give all their parameters."""
-        problem, periods = self._problem(), fit.layout.periods
+        problem, periods = self._problem(), fit.training.periods
         if periods is None:
             return problem
         absent = np.array([period.counts[fit.ranks] == 0 for period in problem.periods])
@@ -94,7 +94,7 @@ class ConstantLagModel(Tabulated, ConstantLagPredictor):
         fit, theta, scale = self._fit, estimate.theta, self._scale(problem)
         strength = float(1 - np.prod(1 - problem.strength(theta), axis=1).min())
         fit.estimate = ChoiceEstimate(theta, theta[problem.lags_in_use], strength, **more)
-        is_panel = fit.layout.periods is not None
+        is_panel = fit.training.periods is not None
         intercepts = self._shaped(scale.intercepts @ theta)
         self.intercept_ = intercepts if is_panel else intercepts[:, 0]
         self.coef_ = np.ascontiguousarray(self._shaped((scale.coefficients @ theta).T))
@@ -111,7 +111,7 @@ class ConstantLagModel(Tabulated, ConstantLagPredictor):
         fit = self._fit
         graphs = problem.filter.graphs if fit.settings["conditional"] else []
         fit.labels = fit_conditioning(
-            graphs, fit.layout.features, index, fit.y, self._link, fit.seed, weights=fit.weights
+            graphs, fit.training.features, index, fit.y, self._link, fit.seed, weights=fit.weights
         )
 
     @property
@@ -120,7 +120,7 @@ class ConstantLagModel(Tabulated, ConstantLagPredictor):
 
     @property
     def _periods(self) -> list[Any]:
-        periods = self._fit.layout.periods
+        periods = self._fit.training.periods
         return [] if periods is None else list(pd.Index(periods))
 
     @property
@@ -174,9 +174,9 @@ class ConstantLagModel(Tabulated, ConstantLagPredictor):
         scale = UserScale(problem, np.arange(len(fit.ranks)))
         maps = scale.intercepts[1:].swapaxes(0, 1), scale.coefficients[:, 1:]
         trained = [period.filter for period in problem.periods if problem.has_links.all()]
-        spread = self._constant_spread(problem.lags_in_use, trained)
+        multiplier = self._constant_spread(problem.lags_in_use, trained)
         return Response(
-            inference.theta, *maps, self._curve(), spread, self._own_part, self._effect_classes
+            inference.theta, *maps, self._curve(), multiplier, self._own_part, self._effect_classes
         )
 
 
@@ -222,15 +222,15 @@ class MultinomialLagModel(ConstantLagModel):
         return by_class
 
     def _term_labels(self, has_intercept: bool) -> Any:
-        layout, others = self._fit.layout, list(pd.Index(self.classes_[self._listed]))
+        training, others = self._fit.training, list(pd.Index(self.classes_[self._listed]))
         times, lag_periods = self._periods or [""], self._lag_periods or [""]
         rows = [("intercept", c, t) for c in others for t in times] * has_intercept
         rows += [
-            (name, c, "") for name in tables.feature_labels(layout.feature_names) for c in others
+            (name, c, "") for name in tables.feature_labels(training.feature_names) for c in others
         ]
         rows += [(LAG_NAMES[name], "", t) for name in self._fit.linked for t in lag_periods]
         index = tables.multi_index(rows, ["term", "class", "period"])
-        return index.droplevel("period") if layout.periods is None else index
+        return index.droplevel("period") if training.periods is None else index
 
     def _curve(self) -> Curve:
         return MultinomialCurve(columns=self._fit.ranks[self._fit.shown])

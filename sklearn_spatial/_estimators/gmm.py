@@ -6,9 +6,9 @@ import numpy as np
 
 from sklearn_spatial._estimators.constant_lag import BinaryLagModel, ConstantLagModel
 from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._inference.constant_lag import MomentInference
-from sklearn_spatial._inference.influence import Influence, gmm_influence, marginal_influence
-from sklearn_spatial._solvers.gmm import fit_gmm
+from sklearn_spatial._models.gmm.full import fit_gmm
+from sklearn_spatial._models.gmm.inference import MomentInference
+from sklearn_spatial._models.gmm.influence import Influence, gmm_influence, marginal_influence
 from sklearn_spatial._stored.format import public
 
 METHODS = {

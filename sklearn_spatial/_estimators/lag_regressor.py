@@ -11,13 +11,13 @@ from sklearn_spatial._estimators.one_lag import OneLagModel
 from sklearn_spatial._estimators.parameters import RULES, one_of
 from sklearn_spatial._estimators.prediction import LinearPredictor
 from sklearn_spatial._estimators.record import LinearPart, OneLagEstimate
-from sklearn_spatial._filters.filter import EDGE
 from sklearn_spatial._inference import specification
-from sklearn_spatial._inference.observed import cluster_cautions, observed_covariance
-from sklearn_spatial._prediction.linear import best_stable_lag, island_level
-from sklearn_spatial._solvers.algebra import inverse
-from sklearn_spatial._solvers.design import Design
-from sklearn_spatial._solvers.linear_lag import LinearLagFit, fit_linear_lag
+from sklearn_spatial._inference.sandwich import cluster_cautions, observed_covariance
+from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._linalg.filter import EDGE
+from sklearn_spatial._models.linear.prediction import best_stable_lag, island_level
+from sklearn_spatial._models.linear.two_stage import LinearLagFit, fit_linear_lag
+from sklearn_spatial._regression.design import Design
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 
@@ -41,7 +41,7 @@ class LinearLagModel(OneLagModel, LinearPredictor):
 
     def _solve(self, design: Design) -> LinearLagFit:
         fit, settings = self._fit, self._fit.settings
-        groups = None if settings.get("pool_lags", True) else fit.layout.period_codes
+        groups = None if settings.get("pool_lags", True) else fit.training.period_codes
         order, C = settings["instrument_order"], settings.get("C", np.inf)
         return fit_linear_lag(design, fit.y, self._graph(), order, fit.weights, groups=groups, C=C)
 
@@ -66,7 +66,7 @@ class LinearLagModel(OneLagModel, LinearPredictor):
         graph = self._graph()
         if graph is None or not (alone := graph.totals == 0).any():
             return
-        other = self._solve(self._design(np.column_stack([self._fit.layout.features, alone])))
+        other = self._solve(self._design(np.column_stack([self._fit.training.features, alone])))
         errors = np.sqrt(np.diag(other.covariance)[len(other.beta) :])
         excess = np.abs(other.lags - found.lags) - np.maximum(2 * errors, 0.05 / graph.radius)
         if other.strength and excess.max() > 0:
@@ -96,7 +96,7 @@ class LinearLagModel(OneLagModel, LinearPredictor):
                     f"{stable[p:][unstable][0]:.3g}, with coefficients fitted again.",
                     ConvergenceWarning,
                 )
-            lags, levels = self._lags_and_levels(fit.layout, graph, np.arange(graph.n))
+            lags, levels = self._lags_and_levels(fit.training, graph, np.arange(graph.n))
             lagged = graph.rows.times(y)
             residuals = y - lags * lagged - levels - X @ params[:p]
             if np.any(lags != self._estimated_lags()):
@@ -109,7 +109,7 @@ class LinearLagModel(OneLagModel, LinearPredictor):
 
     def _estimated_lags(self) -> Array:
         params, lags = self._fit.estimate.params, self._fit.estimate.linear.lags
-        return params[-1] if lags is None else params[-len(lags) :][self._fit.layout.period_codes]
+        return params[-1] if lags is None else params[-len(lags) :][self._fit.training.period_codes]
 
     def _outcome_interval(self, inference: Any, X: Any, alpha: float) -> Array:
         return linear_interval(self, inference, X, alpha)
@@ -119,8 +119,8 @@ class LinearLagModel(OneLagModel, LinearPredictor):
 
     def _explained(self) -> float:
         """Return the squared correlation of the target with its mean given the features."""
-        fit, scene = self._fit, self._training_scene()
-        mean, known = self._means(scene, self._own_part(scene, scene.origin))[:, 0], fit.labelled
+        fit, batch = self._fit, self._training_scene()
+        mean, known = self._means(batch, self._own_part(batch, batch.origin))[:, 0], fit.labelled
         weights = None if fit.weights is None else fit.weights[known]
         (own, shared), (_, other) = np.cov(fit.y[known], mean[known], aweights=weights, ddof=0)
         return shared**2 / (own * other) if other > 1e-20 * own > 0 else 0.0
@@ -229,7 +229,7 @@ class SpatialLagRegressor(LinearLagModel):
         with self._fitting(X, y, sample_weight, W=W) as fit:
             design = self._design()
             found = self._fit_constant(design)
-            is_pooled = fit.layout.periods is None or fit.settings["pool_lags"]
+            is_pooled = fit.training.periods is None or fit.settings["pool_lags"]
             self.rho_ = found.rho if is_pooled else found.lags.copy()
             self._store(design, found.target)
         return self
@@ -252,7 +252,7 @@ class SpatialLagRegressor(LinearLagModel):
         uneven, _, near = self._errors_allow.values()
         if not uneven:
             return super()._covariance()
-        graph = self._fit.layout.graphs["W"] if near else None
+        graph = self._fit.training.graphs["W"] if near else None
         return observed_covariance(self._solve(self._design()).scores, self._fit.clusters, graph)
 
     def _fit_facts(self, design: Design) -> dict[str, str]:

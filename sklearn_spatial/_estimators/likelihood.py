@@ -13,25 +13,25 @@ from sklearn_spatial._estimators.latent import LatentPredictor
 from sklearn_spatial._estimators.predictor import label_sources
 from sklearn_spatial._estimators.record import ChoiceEstimate, Fit
 from sklearn_spatial._estimators.tables import Tabulated, Terms
-from sklearn_spatial._filters.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.curves import BinaryCurve, Curve, Function, OutcomeCurve
-from sklearn_spatial._inference.information import LikelihoodInference, information_criteria
 from sklearn_spatial._inference.response import Response, design_maps
-from sklearn_spatial._inference.rivals import Rivals
-from sklearn_spatial._prediction.conditioning import assign_folds
-from sklearn_spatial._prediction.posterior import posterior_latent
+from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
+from sklearn_spatial._models.likelihood.alternatives import Alternatives
+from sklearn_spatial._models.likelihood.families.base import Family
+from sklearn_spatial._models.likelihood.families.binary import Binary
+from sklearn_spatial._models.likelihood.independent import Observations
+from sklearn_spatial._models.likelihood.information import LikelihoodInference, information_criteria
+from sklearn_spatial._models.likelihood.maximum import Likelihood, Maximum, fit_likelihood
+from sklearn_spatial._models.likelihood.posterior import posterior_latent
+from sklearn_spatial._predict.conditioning import assign_folds
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._regression.convergence import not_converged, on_boundary
+from sklearn_spatial._regression.design import Design, make_design, stand_ins
+from sklearn_spatial._regression.links import LINKS
+from sklearn_spatial._regression.plain import SEPARATION
 from sklearn_spatial._rows.table import examples
-from sklearn_spatial._solvers.design import Design, make_design, stand_ins
-from sklearn_spatial._solvers.gmm import not_converged, on_boundary
-from sklearn_spatial._solvers.independent import Labels
-from sklearn_spatial._solvers.likelihood import Likelihood, Summit, fit_likelihood
-from sklearn_spatial._solvers.links import LINKS
-from sklearn_spatial._solvers.outcomes.base import Outcome
-from sklearn_spatial._solvers.outcomes.binary import Binary
-from sklearn_spatial._solvers.plain import SEPARATION
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.scene import Scene
 
 PASSAGES = {
     "options": """\
@@ -60,10 +60,10 @@ aic_, bic_ : float
 }
 
 
-def pose(fit: Fit, outcome: Outcome, features: Array | None = None) -> tuple[Likelihood, Design]:
+def pose(fit: Fit, outcome: Family, features: Array | None = None) -> tuple[Likelihood, Design]:
     """Return the likelihood of the labels of a fit, on its own features or on others."""
-    settings, codes, labelled = fit.settings, fit.layout.period_codes, fit.labelled
-    features, C = fit.layout.features if features is None else features, settings.get("C", np.inf)
+    settings, codes, labelled = fit.settings, fit.training.period_codes, fit.labelled
+    features, C = fit.training.features if features is None else features, settings.get("C", np.inf)
     counts, has_intercept = (
         None if labelled.all() else 1.0 * labelled,
         settings.get("fit_intercept", True),
@@ -71,7 +71,7 @@ def pose(fit: Fit, outcome: Outcome, features: Array | None = None) -> tuple[Lik
     design = make_design(features, has_intercept, counts, codes, keep_aliased=np.inf > C)
     design = design.by_period(codes, labelled)
     ridge = np.append(np.zeros(design.n_intercepts), np.diag(design.squared_coefficients) / C)
-    labels = Labels(design.matrix, fit.y, outcome, labelled, ridge)
+    labels = Observations(design.matrix, fit.y, outcome, labelled, ridge)
     groups = None if settings.get("pool_lags", True) else codes
     return Likelihood.on(labels, fit.filter(), groups), design
 
@@ -87,7 +87,7 @@ class LikelihoodModel(Tabulated, LatentPredictor):
     _by_moments: str
 
     @property
-    def _outcome(self) -> Outcome:
+    def _outcome(self) -> Family:
         raise NotImplementedError
 
     @property
@@ -101,7 +101,7 @@ class LikelihoodModel(Tabulated, LatentPredictor):
     def _publish(self, intercepts: Array, coefficients: Array, parameters: Array) -> None:
         """Set the attributes whose shape, or name, depends on the outcome."""
         self.coef_ = coefficients[None]
-        self.intercept_ = intercepts if self._fit.layout.periods is None else intercepts[None]
+        self.intercept_ = intercepts if self._fit.training.periods is None else intercepts[None]
 
     @documented()
     def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
@@ -121,52 +121,52 @@ class LikelihoodModel(Tabulated, LatentPredictor):
             likelihood, design = pose(fit, self._outcome)
             options = {name: fit.settings[name] for name in ("max_iter", "tol")}
             try:
-                summit = fit_likelihood(likelihood, report=report, **options)
+                maximum = fit_likelihood(likelihood, report=report, **options)
             except FactorTooLarge as error:
                 raise ValueError(
                     f"The likelihood would need {error} on this graph, whose links are too many "
                     "or join too distant places. Use fewer or nearer neighbours, or "
                     f"{self._by_moments}."
                 ) from None
-            self._store(likelihood, design, summit)
-            self._warn_of(likelihood, summit)
-            fit.labels = assign_folds(fit.layout.features, fit.seed)
+            self._store(likelihood, design, maximum)
+            self._warn_of(likelihood, maximum)
+            fit.labels = assign_folds(fit.training.features, fit.seed)
         return self
 
-    def _store(self, likelihood: Likelihood, design: Design, summit: Summit) -> None:
-        fit, outcome, periods = self._fit, self._outcome, self._fit.layout.periods
+    def _store(self, likelihood: Likelihood, design: Design, maximum: Maximum) -> None:
+        fit, outcome, periods = self._fit, self._outcome, self._fit.training.periods
         n_periods, k = 1 if periods is None else len(periods), design.n_intercepts
         by_graph = (len(fit.linked), -1 if fit.linked else 1)
-        if fit.linked and fit.layout.period_codes is not None and not fit.settings["pool_lags"]:
-            taken = stand_ins(np.bincount(fit.layout.period_codes, fit.labelled))
-            summit = replace(summit, lags=summit.lags.reshape(by_graph)[:, taken].ravel())
-        lags = summit.lags.reshape(by_graph).T * np.ones((n_periods, 1))
-        shares = (np.abs(summit.lags) / likelihood.limits).reshape(by_graph)
+        if fit.linked and fit.training.period_codes is not None and not fit.settings["pool_lags"]:
+            taken = stand_ins(np.bincount(fit.training.period_codes, fit.labelled))
+            maximum = replace(maximum, lags=maximum.lags.reshape(by_graph)[:, taken].ravel())
+        lags = maximum.lags.reshape(by_graph).T * np.ones((n_periods, 1))
+        shares = (np.abs(maximum.lags) / likelihood.limits).reshape(by_graph)
         strength = float(1 - np.prod(1 - shares, axis=0).min())
-        fit.estimate = ChoiceEstimate(summit.theta, lags, strength, sites=summit.sites)
+        fit.estimate = ChoiceEstimate(maximum.theta, lags, strength, sites=maximum.sites)
 
-        beta = outcome.unit(summit.parameters) * (design.to_user @ summit.beta)
+        beta = outcome.unit(maximum.parameters) * (design.to_user @ maximum.beta)
         intercepts = beta[:k] if k else np.zeros(n_periods)
-        self._publish(intercepts, beta[k:], outcome.reported(summit.parameters))
+        self._publish(intercepts, beta[k:], outcome.reported(maximum.parameters))
         for weights in ("W", "error_W"):
             values = dict(zip(fit.linked, lags.T, strict=True)).get(weights, np.zeros(n_periods))
             is_pooled = periods is None or fit.settings["pool_lags"]
             setattr(self, f"{LAG_NAMES[weights]}_", float(values[0]) if is_pooled else +values)
-        self.n_iter_, self.log_likelihood_ = summit.n_iter, float(summit.log_likelihood)
-        self.aic_, self.bic_ = information_criteria(likelihood, summit)
+        self.n_iter_, self.log_likelihood_ = maximum.n_iter, float(maximum.log_likelihood)
+        self.aic_, self.bic_ = information_criteria(likelihood, maximum)
 
-    def _warn_of(self, likelihood: Likelihood, summit: Summit) -> None:
-        fit, periods = self._fit, self._fit.layout.periods
-        troubles = [self._separation()] if summit.separated else []
-        troubles += [not_converged(fit.settings["max_iter"])] * (not summit.converged)
-        if summit.separated and periods is not None and fit.settings["fit_intercept"]:
-            y = pd.Series(fit.y).where(fit.labelled).groupby(fit.layout.period_codes)
+    def _warn_of(self, likelihood: Likelihood, maximum: Maximum) -> None:
+        fit, periods = self._fit, self._fit.training.periods
+        troubles = [self._separation()] if maximum.separated else []
+        troubles += [not_converged(fit.settings["max_iter"])] * (not maximum.converged)
+        if maximum.separated and periods is not None and fit.settings["fit_intercept"]:
+            y = pd.Series(fit.y).where(fit.labelled).groupby(fit.training.period_codes)
             if len(uniform := y.nunique().loc[lambda count: count == 1].index):
                 troubles[0] = (
                     f"All labels are the same in some periods ({examples(periods[uniform])}), "
                     "whose intercepts then have no finite value. Merge those periods with others."
                 )
-        for trouble in troubles + on_boundary(summit.lags, likelihood.limits):
+        for trouble in troubles + on_boundary(maximum.lags, likelihood.limits):
             fit.warn(trouble, ConvergenceWarning)
 
     @property
@@ -184,20 +184,20 @@ class LikelihoodModel(Tabulated, LatentPredictor):
         linear = features @ np.ravel(self.coef_) + intercepts
         return linear[:, None] / self._outcome.unit(self._parameters)
 
-    def _given_labels(self, scene: Scene, linear: Array, folds: Array) -> tuple[Array, Array]:
-        sources, found = label_sources(scene), np.empty((2, len(scene.rows)))
-        for members, operator in self._operators(scene):
+    def _given_labels(self, batch: JointBatch, linear: Array, folds: Array) -> tuple[Array, Array]:
+        sources, found = label_sources(batch), np.empty((2, len(batch.rows)))
+        for members, operator in self._operators(batch):
             own, rows = (
                 sources[members],
-                (scene.rows >= members.start) & (scene.rows < members.stop),
+                (batch.rows >= members.start) & (batch.rows < members.stop),
             )
             found[:, rows] = posterior_latent(
                 operator,
-                Labels(linear[members, None], self._fit.y[own], self._outcome),
+                Observations(linear[members, None], self._fit.y[own], self._outcome),
                 self._parameters,
                 self._fit.estimate.sites[own],
                 np.where(own < 0, -1, folds[own]),
-                scene.rows[rows] - members.start,
+                batch.rows[rows] - members.start,
             )
         return found[0], found[1]
 
@@ -210,19 +210,19 @@ class LikelihoodModel(Tabulated, LatentPredictor):
         fit, (likelihood, design) = self._fit, pose(self._fit, self._outcome)
         ends = np.cumsum([design.matrix.shape[1], len(likelihood.limits)])
         beta, lags, parameters = np.split(fit.estimate.theta, ends)
-        summit = Summit(beta, lags, parameters, fit.estimate.sites, self.log_likelihood_)
-        return LikelihoodInference(likelihood, design, summit, fit.clusters, self._verdict)
+        maximum = Maximum(beta, lags, parameters, fit.estimate.sites, self.log_likelihood_)
+        return LikelihoodInference(likelihood, design, maximum, fit.clusters, self._verdict)
 
     def _verdict(self, inference: LikelihoodInference) -> tuple[dict[str, str], list[str]]:
         """Return the summary's lines on rival models, and the doubts that they raise."""
 
         def judge() -> tuple[dict[str, str], list[str]]:
             with self._progress() as report:
-                rivals = Rivals(inference.likelihood, inference.summit, report)
+                alternatives = Alternatives(inference.likelihood, inference.maximum, report)
                 errors = f"{type(self).__name__}(error_W=...), without W"
-                return rivals.facts(), rivals.doubts(errors, self._for_own_noise)
+                return alternatives.facts(), alternatives.doubts(errors, self._for_own_noise)
 
-        return self._fit.layout.cached("verdict", judge) if self._fit.linked else ({}, [])
+        return self._fit.training.cached("verdict", judge) if self._fit.linked else ({}, [])
 
     def _notes(self, inference: Any) -> list[str]:
         return self._verdict(inference)[1] if "W" in self._fit.linked else []
@@ -256,7 +256,7 @@ class LikelihoodModel(Tabulated, LatentPredictor):
                 LINKS[outcome.name], at_theta(outcome.index), scale=scale, **options
             )
         by_graph = lags.reshape(len(fit.linked), -1 if fit.linked else 1)
-        spread = self._constant_spread(np.broadcast_to(by_graph.T, fit.estimate.lags.shape))
+        multiplier = self._constant_spread(np.broadcast_to(by_graph.T, fit.estimate.lags.shape))
         maps = design_maps(inference.design, len(theta), len(fit.estimate.lags))
         classes = vars(self)["classes_"][fit.shown] if has_many else None
-        return Response(theta, *maps, curve, spread, self._own_part, classes)
+        return Response(theta, *maps, curve, multiplier, self._own_part, classes)

@@ -9,9 +9,9 @@ from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.likelihood import PASSAGES, LikelihoodModel
 from sklearn_spatial._estimators.parameters import FLAG, RULES
 from sklearn_spatial._estimators.predictor import BinaryClassifier
-from sklearn_spatial._solvers.outcomes.binary import LARGEST_SCALE, Binary
-from sklearn_spatial._solvers.outcomes.logit import Logit
-from sklearn_spatial._solvers.outcomes.probit import Probit
+from sklearn_spatial._models.likelihood.families.binary import LARGEST_SCALE, Binary
+from sklearn_spatial._models.likelihood.families.logit import Logit
+from sklearn_spatial._models.likelihood.families.probit import Probit
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 

@@ -9,8 +9,8 @@ from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.likelihood import PASSAGES, LikelihoodModel
 from sklearn_spatial._estimators.predictor import SpatialClassifier
 from sklearn_spatial._estimators.record import Fit
+from sklearn_spatial._models.likelihood.families.ordered import Ordered
 from sklearn_spatial._rows.table import count_rows
-from sklearn_spatial._solvers.outcomes.ordered import Ordered
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 

@@ -12,10 +12,10 @@ from sklearn_spatial._estimators.likelihood import PASSAGES, LikelihoodModel, po
 from sklearn_spatial._estimators.parameters import RULES, Rule
 from sklearn_spatial._estimators.predictor import SpatialRegressor
 from sklearn_spatial._estimators.record import Fit
+from sklearn_spatial._models.gmm.separation import separating_features
+from sklearn_spatial._models.likelihood.families.tobit import Tobit
+from sklearn_spatial._models.likelihood.independent import fit_independent
 from sklearn_spatial._rows.table import count_rows, examples
-from sklearn_spatial._solvers.independent import fit_independent
-from sklearn_spatial._solvers.outcomes.tobit import Tobit
-from sklearn_spatial._solvers.separation import separating_features
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 
@@ -145,16 +145,16 @@ class SpatialTobitML(LikelihoodModel, SpatialRegressor):
     @property
     def _outcome(self) -> Tobit:
         fit = self._fit
-        return fit.layout.cached(
+        return fit.training.cached(
             "outcome", lambda: Tobit.of(fit.y[fit.labelled], *_bounds(fit.settings))
         )
 
     def _separation(self) -> str:
-        fit, layout = self._fit, self._fit.layout
+        fit, training = self._fit, self._fit.training
         is_censored = np.isin(fit.y, _bounds(fit.settings))
         classes, intercept = np.where(fit.labelled, is_censored, -1), fit.settings["fit_intercept"]
-        marked = separating_features(layout.features, classes, layout.period_codes, intercept)
-        names = examples(np.array(layout.feature_names)[marked].tolist(), 12)
+        marked = separating_features(training.features, classes, training.period_codes, intercept)
+        names = examples(np.array(training.feature_names)[marked].tolist(), 12)
         return (
             "The fit did not converge: some features mark only censored rows, so their "
             "coefficients have no finite value and their errors mean nothing. Drop or merge those "
@@ -164,7 +164,7 @@ class SpatialTobitML(LikelihoodModel, SpatialRegressor):
     def _publish(self, intercepts: Array, coefficients: Array, parameters: Array) -> None:
         self.coef_, self.scale_ = coefficients, float(parameters[0])
         self.intercept_: Any = (
-            float(intercepts[0]) if self._fit.layout.periods is None else intercepts
+            float(intercepts[0]) if self._fit.training.periods is None else intercepts
         )
 
     def _from_latent(self, mean: Array, variance: Array) -> Array:
@@ -178,13 +178,13 @@ class SpatialTobitML(LikelihoodModel, SpatialRegressor):
 
     def _latent_far(self, features: Array, period: int) -> tuple[Array, Array]:
         def plain() -> tuple[Array, float]:
-            likelihood, design = pose(self._fit, self._outcome, self._fit.layout.own_features)
+            likelihood, design = pose(self._fit, self._outcome, self._fit.training.own_features)
             found = fit_independent(likelihood.labels)
             return design.to_user @ found.beta, self._outcome.noise(found.parameters).variance
 
         (beta, variance), own = (
-            self._fit.layout.cached("plain", plain),
-            self._fit.layout.own_features,
+            self._fit.training.cached("plain", plain),
+            self._fit.training.own_features,
         )
         intercepts, coefficients = np.split(beta, [len(beta) - own.shape[1]])
         mean = features[:, : own.shape[1]] @ coefficients + intercepts[period : period + 1].sum()

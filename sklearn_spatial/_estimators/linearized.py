@@ -7,15 +7,19 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._estimators.constant_lag import BinaryLagModel, ConstantLagModel
 from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._inference.constant_lag import MomentInference
-from sklearn_spatial._inference.influence import Influence, linearized_influence, marginal_influence
-from sklearn_spatial._solvers.gmm import on_boundary
-from sklearn_spatial._solvers.linearized import (
+from sklearn_spatial._models.gmm.inference import MomentInference
+from sklearn_spatial._models.gmm.influence import (
+    Influence,
+    linearized_influence,
+    marginal_influence,
+)
+from sklearn_spatial._models.gmm.linearized import (
     FALLBACK_EDGE,
     STRONG_LAG,
     better_classes,
     fit_linearized,
 )
+from sklearn_spatial._regression.convergence import on_boundary
 from sklearn_spatial._stored.format import public
 
 _REFERENCE = """\

@@ -9,18 +9,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_spatial._data.places import Locations
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators.one_lag import OneLagModel
 from sklearn_spatial._estimators.parameters import FLAG, RULES, one_of
 from sklearn_spatial._estimators.prediction import Predictor
 from sklearn_spatial._estimators.record import Fit, LocalPart
-from sklearn_spatial._inference.local_lag import LocalErrors, Noise, constant_lag_test, local_errors
-from sklearn_spatial._solvers.bandwidth import Smoothing
-from sklearn_spatial._solvers.descent import Report
-from sklearn_spatial._solvers.mixed import Surface
-from sklearn_spatial._solvers.windows import Windows
+from sklearn_spatial._linalg.newton import Report
+from sklearn_spatial._models.local.bandwidth import Smoothing
+from sklearn_spatial._models.local.errors import LocalErrors, Noise, constant_lag_test, local_errors
+from sklearn_spatial._models.local.mixed import Surface
+from sklearn_spatial._models.local.windows import Windows
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import Units
-from sklearn_spatial._units.places import Locations
 from sklearn_spatial.weights._recipe import Recipe
 
 PASSAGES = {
@@ -145,12 +145,12 @@ class LocalLagModel(OneLagModel, Predictor):
                 f"number. Got {given!r} instead."
             )
         local = self._fit.settings["local_intercept"]
-        windows = Windows(self._points(self._fit.layout))
+        windows = Windows(self._points(self._fit.training))
         return Smoothing(windows, None if given == "cv" else float(given), adaptive, local, report)
 
     def _keep(self, local: LocalPart, params: Array, bandwidth: float) -> None:
         self._fit.estimate.local, self._fit.estimate.params = local, params
-        self.rho_[self._fit.layout.order] = self._reported_lags(local.surface.deviations)
+        self.rho_[self._fit.training.order] = self._reported_lags(local.surface.deviations)
         self.bandwidth_ = bandwidth
 
     def _deviations(self, units: Units, origin: Array) -> Array:
@@ -163,10 +163,10 @@ class LocalLagModel(OneLagModel, Predictor):
 
     def _lags_of(self, X: Any) -> Array:
         """Return the lag that ``rho_`` would hold for each row of ``X``, new places included."""
-        scene = self._join(X, 0.0)
+        batch = self._join(X, 0.0)
         if self._surface is None:
-            return np.zeros(len(scene.rows))
-        return self._reported_lags(self._deviations(scene, scene.origin))[scene.rows]
+            return np.zeros(len(batch.rows))
+        return self._reported_lags(self._deviations(batch, batch.origin))[batch.rows]
 
     def _errors(self, surface: Surface) -> LocalErrors:
         if surface not in _ERRORS:
@@ -180,7 +180,7 @@ class LocalLagModel(OneLagModel, Predictor):
         errors = np.zeros(len(self.rho_))
         if self._fit.linked:
             scale = self._lag_unit
-            errors[self._fit.layout.order] = scale * self._errors(self._surface).total[:, -1]
+            errors[self._fit.training.order] = scale * self._errors(self._surface).total[:, -1]
             if not self._fit.estimate.identified:
                 errors = np.maximum(errors, np.sqrt(self._inference().covariance[-1, -1]))
         return errors
@@ -198,7 +198,7 @@ class LocalLagModel(OneLagModel, Predictor):
         size = (
             f"{self.bandwidth_:,} neighbours" if settings["adaptive"] else f"{self.bandwidth_:.4g}"
         )
-        spread = self._surface.spread * self._lag_unit
+        multiplier = self._surface.spread * self._lag_unit
         facts = {
             "Bandwidth": size + ", by cross-validation" * (settings["bandwidth"] == "cv"),
             "Varies over the map": ", ".join(self._varying_terms()),
@@ -207,7 +207,7 @@ class LocalLagModel(OneLagModel, Predictor):
         if not self._fit.linked:
             return facts
         return facts | {
-            "Shrinkage of the lag (prior sd)": f"{spread:.2g}",
+            "Shrinkage of the lag (prior sd)": f"{multiplier:.2g}",
             "Local lag (min, quartiles, max)": quartiles(self.rho_),
             "Test of a constant lag": str(constant_lag_test(self._surface, self._noise())),
         }

@@ -5,32 +5,32 @@ from typing import Any, Self
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators import local
 from sklearn_spatial._estimators.constant_lag import binary_outcome
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.prediction import LocalPredictor
 from sklearn_spatial._estimators.record import LocalPart, OneLagEstimate
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._filters.varying import LOCAL_EDGE
 from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._inference import specification
-from sklearn_spatial._inference.copula import Copula
-from sklearn_spatial._inference.covariance import Sampling
 from sklearn_spatial._inference.curves import BinaryCurve, Curve
-from sklearn_spatial._inference.influence import Influence
-from sklearn_spatial._inference.local_lag import Noise
-from sklearn_spatial._prediction.conditioning import fit_conditioning
-from sklearn_spatial._solvers.algebra import inverse
-from sklearn_spatial._solvers.descent import Report
-from sklearn_spatial._solvers.design import Design
-from sklearn_spatial._solvers.links import residual_scale
-from sklearn_spatial._solvers.local_binary import fit_local_binary, lags_and_shifts, row_scales
-from sklearn_spatial._solvers.plain import SEPARATION, fit_plain
-from sklearn_spatial._solvers.problem import make_problem
+from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._linalg.newton import Report
+from sklearn_spatial._linalg.varying import LOCAL_EDGE
+from sklearn_spatial._models.gmm.copula import Copula
+from sklearn_spatial._models.gmm.influence import Influence
+from sklearn_spatial._models.gmm.problem import make_problem
+from sklearn_spatial._models.gmm.sampling import Sampling
+from sklearn_spatial._models.local.binary import fit_local_binary, lags_and_shifts, row_scales
+from sklearn_spatial._models.local.errors import Noise
+from sklearn_spatial._predict.conditioning import fit_conditioning
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._regression.design import Design
+from sklearn_spatial._regression.links import residual_scale
+from sklearn_spatial._regression.plain import SEPARATION, fit_plain
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import Units
-from sklearn_spatial._units.scene import Scene
 
 
 @public("sklearn_spatial")
@@ -126,8 +126,8 @@ class LocalLagClassifier(local.LocalLagModel, LocalPredictor):
             plain, null = (fit_plain(X[:, :k], y, link, weights=weights) for k in (None, 1))
             gain, covariance = plain.log_likelihood - null.log_likelihood, inverse(plain.curvature)
             if weights is not None:
-                spread = (weights * row_scales(link, plain.index))[:, None] * X @ covariance
-                covariance = spread.T @ spread
+                multiplier = (weights * row_scales(link, plain.index))[:, None] * X @ covariance
+                covariance = multiplier.T @ multiplier
             fit.estimate = OneLagEstimate(
                 np.append(plain.beta, 0.0),
                 np.pad(covariance, (0, 1)),
@@ -168,7 +168,7 @@ class LocalLagClassifier(local.LocalLagModel, LocalPredictor):
         graphs, index = [graph] * fit.settings["conditional"], found.index - found.own_part
         fit.labels = fit_conditioning(
             graphs,
-            fit.layout.features,
+            fit.training.features,
             index,
             fit.y,
             link,
@@ -190,7 +190,7 @@ class LocalLagClassifier(local.LocalLagModel, LocalPredictor):
     def _noise(self) -> Noise:
         fit, link, index = self._fit, self._link, self._fit.estimate.local.expanded_at
         weights = self._weights()
-        problem = make_problem(fit.layout.features, fit.y, link, fit.filter(), weights=weights)
+        problem = make_problem(fit.training.features, fit.y, link, fit.filter(), weights=weights)
         period = problem.periods[0]
         choice, lags = period.choose(index[:, None]), fit.estimate.params[-1:]
         copula = Copula([period], [choice], [lags], fit.seed)
@@ -205,8 +205,8 @@ class LocalLagClassifier(local.LocalLagModel, LocalPredictor):
     def _curve(self) -> Curve:
         return BinaryCurve(self._link, columns=self._fit.shown[1:])
 
-    def _shifts(self, scene: Scene) -> Array:
-        return self._lags_and_shifts(scene, scene.origin)[1]
+    def _shifts(self, batch: JointBatch) -> Array:
+        return self._lags_and_shifts(batch, batch.origin)[1]
 
     def _widened(self, errors: Array, units: Units, rows: Any) -> Array:
         """A row takes the errors of the local terms at the nearest training unit."""

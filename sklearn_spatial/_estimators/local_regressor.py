@@ -8,19 +8,19 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators import lag_regressor, local
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.parameters import FLAG
 from sklearn_spatial._estimators.record import LocalPart
-from sklearn_spatial._filters.varying import LOCAL_EDGE
+from sklearn_spatial._linalg.newton import Report
+from sklearn_spatial._linalg.varying import LOCAL_EDGE
+from sklearn_spatial._models.linear.two_stage import LinearLagFit
+from sklearn_spatial._models.local.linear import fit_local_linear
+from sklearn_spatial._regression.design import Design
 from sklearn_spatial._rows.table import Rows
-from sklearn_spatial._solvers.descent import Report
-from sklearn_spatial._solvers.design import Design
-from sklearn_spatial._solvers.linear_lag import LinearLagFit
-from sklearn_spatial._solvers.local_linear import fit_local_linear
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import Units
 
 # Each unit keeps several arrays of its window's sums, local features by all features.
 _MOST_SUMS = 100_000_000
@@ -138,7 +138,7 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
 
     def _find_local_features(self, X: Any) -> list[int]:
         """Return the positions of ``local_features`` among the features."""
-        wanted, columns = self._fit.settings["local_features"], self._fit.layout.feature_columns
+        wanted, columns = self._fit.settings["local_features"], self._fit.training.feature_columns
         if wanted is None or FLAG[0](wanted):
             return list(range(len(columns))) if wanted else []
         rows, found = Rows(X), []
@@ -198,14 +198,14 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
         return self._fit.estimate.local.features, departures[:, 1:]
 
     def _slope_departures(self) -> tuple[list[int], Array]:
-        return self._departures_of(self._fit.layout, np.arange(len(self._fit.y)))
+        return self._departures_of(self._fit.training, np.arange(len(self._fit.y)))
 
     @property
     def local_coef_(self) -> Array:
         """The coefficients of ``local_features`` at each training row."""
         check_is_fitted(self)
         features, departures = self._slope_departures()
-        return (self.coef_[features] + departures)[np.argsort(self._fit.layout.order)]
+        return (self.coef_[features] + departures)[np.argsort(self._fit.training.order)]
 
     @property
     def local_coef_se_(self) -> Array:
@@ -216,7 +216,7 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
             # Each coefficient is a multiple of one of the surface's.
             errors = self._errors(self._surface).total @ self._fit.estimate.local.to_user[1:].T
             errors[:, self._design().aliased[features]] = np.nan
-        return errors[np.argsort(self._fit.layout.order)]
+        return errors[np.argsort(self._fit.training.order)]
 
     def _estimates(self, deviations: Array, features: Array) -> tuple[Array, Array]:
         """Return the local lags, and what the local intercepts and coefficients add."""
@@ -251,13 +251,13 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
         return f"mixed local {'two-stage ' * bool(self._fit.linked)}least squares"
 
     def _varying_terms(self) -> list[str]:
-        names = self._fit.layout.feature_names
+        names = self._fit.training.feature_names
         return super()._varying_terms() + [names[k] for k in self._fit.estimate.local.features]
 
     def _residuals(self, design: Design) -> Array:
         if self._surface is None:
             return super()._residuals(design)
-        lags, levels = self._estimates(self._surface.deviations, self._fit.layout.features)
+        lags, levels = self._estimates(self._surface.deviations, self._fit.training.features)
         return (
             self._fit.y
             - design.matrix @ self._fit.estimate.params[:-1]
@@ -268,7 +268,7 @@ class LocalLagRegressor(local.LocalLagModel, lag_regressor.LinearLagModel):
     def _fit_facts(self, design: Design) -> dict[str, str]:
         facts = super()._fit_facts(design) | self._local_facts()
         for k, values in zip(self._slope_departures()[0], self.local_coef_.T, strict=True):
-            name = self._fit.layout.feature_names[k]
+            name = self._fit.training.feature_names[k]
             facts[f"Local {name} (min, quartiles, max)"] = local.quartiles(values)
         return facts
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators.labels import flat_labels
 from sklearn_spatial._estimators.tables import Tabulated, Terms
-from sklearn_spatial._filters.graph import LagGraph
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.curves import Curve
+from sklearn_spatial._inference.multiplier import Multiplier, VaryingMultiplier
 from sklearn_spatial._inference.response import Response, design_maps
-from sklearn_spatial._inference.spread import Spread, VaryingSpread
-from sklearn_spatial._solvers.design import Design, make_design
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._regression.design import Design, make_design
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import Units
-from sklearn_spatial._units.scene import Scene
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class OneLagModel(Tabulated):
     def _curve(self) -> Curve:
         return Curve()
 
-    def _shifts(self, scene: Scene) -> Array | None:
+    def _shifts(self, batch: JointBatch) -> Array | None:
         """Return what each unit's place adds to its index."""
         return None
 
@@ -57,19 +57,19 @@ class OneLagModel(Tabulated):
         return self._fit.graphs().get("W")
 
     def _design(self, features: Array | None = None) -> Design:
-        fit, codes = self._fit, self._fit.layout.period_codes
+        fit, codes = self._fit, self._fit.training.period_codes
         weights = (
             fit.weights if fit.weights is not None or fit.labelled.all() else 1.0 * fit.labelled
         )
         has_intercept, C = fit.settings.get("fit_intercept", True), fit.settings.get("C", np.inf)
-        features = fit.layout.features if features is None else features
+        features = fit.training.features if features is None else features
         design = make_design(features, has_intercept, weights, codes, keep_aliased=np.inf > C)
         return design.by_period(codes, fit.labelled if weights is None else weights)
 
     def _split(self, design: Design, params: Array) -> tuple[Any, Array]:
         """Return the intercept, or each period's, and the coefficients, on the user's scale."""
         beta, k = design.to_user @ params[: design.matrix.shape[1]], design.n_intercepts
-        if (periods := self._fit.layout.periods) is not None:
+        if (periods := self._fit.training.periods) is not None:
             return (beta[:k] if k else np.zeros(len(periods))), beta[k:]
         return float(beta[:k].sum()), beta[k:]
 
@@ -91,15 +91,15 @@ class OneLagModel(Tabulated):
         fit, design, linear = self._fit, inference.design, self._fit.estimate.linear
         theta, first = inference.theta if linear is None else linear.stable, design.matrix.shape[1]
 
-        def spread(scene: Scene, precise: bool) -> Spread:
-            positions = np.full(len(scene.origin), first)
+        def multiplier(batch: JointBatch, precise: bool) -> Multiplier:
+            positions = np.full(len(batch.origin), first)
             if len(theta) > first + 1:
-                positions += scene.period_codes
-            lags, graph = self._lags(scene, scene.origin)["W"], fit.graphs(scene).get("W")
-            return VaryingSpread(graph, lags, positions, precise, self._shifts(scene))
+                positions += batch.period_codes
+            lags, graph = self._lags(batch, batch.origin)["W"], fit.graphs(batch).get("W")
+            return VaryingMultiplier(graph, lags, positions, precise, self._shifts(batch))
 
-        n_periods = 1 if fit.layout.periods is None else len(fit.layout.periods)
+        n_periods = 1 if fit.training.periods is None else len(fit.training.periods)
         maps = design_maps(design, len(theta), n_periods)
         return Response(
-            theta, *maps, self._curve(), spread, self._own_part, None, self._departures_of
+            theta, *maps, self._curve(), multiplier, self._own_part, None, self._departures_of
         )

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators.predictor import (
     BinaryClassifier,
     LinkedClassifier,
@@ -14,18 +16,17 @@ from sklearn_spatial._estimators.predictor import (
     SpatialRegressor,
     label_sources,
 )
-from sklearn_spatial._filters.filter import Operator
-from sklearn_spatial._filters.varying import varying_filter
-from sklearn_spatial._prediction.alone import Carried, prior_moments
-from sklearn_spatial._prediction.bulk import trusted_range
-from sklearn_spatial._prediction.evidence import Heard
-from sklearn_spatial._prediction.linear import Equations, expected_surprise
-from sklearn_spatial._solvers.choices import choose
-from sklearn_spatial._solvers.problem import by_period
+from sklearn_spatial._linalg.filter import Operator
+from sklearn_spatial._linalg.varying import varying_filter
+from sklearn_spatial._models.gmm.problem import by_period
+from sklearn_spatial._models.linear.prediction import Equations, expected_surprise
+from sklearn_spatial._predict.evidence import Evidence
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._predict.latent import LatentMeans, prior_moments
+from sklearn_spatial._predict.outliers import trusted_range
+from sklearn_spatial._predict.rowwise import RowwiseBatch, representatives, shared_folds
+from sklearn_spatial._regression.choices import choose
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.alone import Lone, shared_folds, twins_of
-from sklearn_spatial._units.layout import Units
-from sklearn_spatial._units.scene import Scene
 
 __all__ = [
     "BinaryClassifier",
@@ -52,10 +53,10 @@ class LagPredictor(Predictor):
         return features @ coefficients + intercepts[0 if codes is None else codes]
 
     def _tamed(self, own: Array) -> Array:
-        layout = self._fit.layout
+        training = self._fit.training
         if not isinstance(self, SpatialClassifier):
             return own
-        return np.clip(own, *layout.cached("range", lambda: trusted_range(layout.own_features)))
+        return np.clip(own, *training.cached("range", lambda: trusted_range(training.own_features)))
 
     def _own_part(self, units: Units, origin: Array) -> Array:
         """Return all of each unit's equation but the lags and the noise."""
@@ -66,63 +67,65 @@ class LagPredictor(Predictor):
         codes = np.zeros(len(origin), int) if units.period_codes is None else units.period_codes
         return dict(zip(self._fit.linked, self._fit.estimate.lags[codes].T, strict=True))
 
-    def _operators(self, scene: Scene) -> Iterator[tuple[slice, Operator]]:
+    def _operators(self, batch: JointBatch) -> Iterator[tuple[slice, Operator]]:
         """Yield the units and the operator of each period that has rows."""
-        codes = scene.period_codes
-        wanted = np.zeros(1, int) if codes is None else np.unique(codes[scene.rows])
-        families = by_period(self._fit.filter(scene), codes, wanted)
+        codes = batch.period_codes
+        wanted = np.zeros(1, int) if codes is None else np.unique(codes[batch.rows])
+        families = by_period(self._fit.filter(batch), codes, wanted)
         for t, (members, family) in zip(wanted, families, strict=True):
             yield members, family.at(self._fit.estimate.lags[t])
 
-    def _means(self, scene: Scene, linear: Array) -> Array:
+    def _means(self, batch: JointBatch, linear: Array) -> Array:
         """Return ``A⁻¹ linear`` for the units in the periods of the scene's rows."""
         means = np.zeros_like(linear)
-        for members, operator in self._operators(scene):
+        for members, operator in self._operators(batch):
             means[members] = operator.mean(linear[members])
         return means
 
-    def _sigmas(self, scene: Scene) -> Array:
+    def _sigmas(self, batch: JointBatch) -> Array:
         """Return the rows' σ."""
-        sigmas, units = np.ones(len(scene.origin)), np.unique(scene.rows)
-        for members, operator in self._operators(scene):
+        sigmas, units = np.ones(len(batch.origin)), np.unique(batch.rows)
+        for members, operator in self._operators(batch):
             own = units[(units >= members.start) & (units < members.stop)]
             sigmas[own] = operator.sigma(own - members.start)
-        return sigmas[scene.rows]
+        return sigmas[batch.rows]
 
-    def _prior_together(self, scene: Scene) -> tuple[Array, Array]:
-        means = self._means(scene, self._own_part(scene, scene.origin))
-        return means[scene.rows], self._sigmas(scene)
+    def _prior_together(self, batch: JointBatch) -> tuple[Array, Array]:
+        means = self._means(batch, self._own_part(batch, batch.origin))
+        return means[batch.rows], self._sigmas(batch)
 
-    def _carry(self, name: str, moments: Any, informed: bool) -> Carried:
+    def _carry(self, name: str, moments: Any, informed: bool) -> LatentMeans:
         """Return, once, what new rows need of ``moments(members, operator, linear)``."""
 
-        def make() -> Carried:
-            scene = self._training_scene()
-            linear, lags = self._own_part(scene, scene.origin), self._lags(scene, scene.origin)
-            parts = [moments(at, each, linear[at]) for at, each in self._operators(scene)]
+        def make() -> LatentMeans:
+            batch = self._training_scene()
+            linear, lags = self._own_part(batch, batch.origin), self._lags(batch, batch.origin)
+            parts = [moments(at, each, linear[at]) for at, each in self._operators(batch)]
             level, gain, variance = map(np.concatenate, zip(*parts, strict=True))
-            return Carried.of(self._fit.graphs(), lags, linear, (level, gain, variance), informed)
+            return LatentMeans.of(
+                self._fit.graphs(), lags, linear, (level, gain, variance), informed
+            )
 
-        return self._fit.layout.cached(name, make)
+        return self._fit.training.cached(name, make)
 
     @property
-    def _prior(self) -> Carried:
+    def _prior(self) -> LatentMeans:
         return self._carry("prior", lambda _, *given: prior_moments(*given), informed=False)
 
-    def _change(self, lone: Lone) -> Array:
+    def _change(self, batch: RowwiseBatch) -> Array:
         """Return what the features of training units, if they have changed, add to xβ."""
-        trained = replace(lone, features=self._tame_features[lone.origin])
-        return self._own_part(lone, lone.origin) - self._own_part(trained, lone.origin)
+        trained = replace(batch, features=self._tame_features[batch.origin])
+        return self._own_part(batch, batch.origin) - self._own_part(trained, batch.origin)
 
-    def _carried_to(self, lone: Lone, carried: Carried) -> Array:
-        return carried.at(lone, self._lags(lone, lone.origin), self._own_part(lone, lone.origin))
+    def _carried_to(self, batch: RowwiseBatch, means: LatentMeans) -> Array:
+        return means.at(batch, self._lags(batch, batch.origin), self._own_part(batch, batch.origin))
 
-    def _prior_alone(self, lone: Lone) -> tuple[Array, Array]:
-        prior, units = self._prior, lone.units
+    def _prior_alone(self, batch: RowwiseBatch) -> tuple[Array, Array]:
+        prior, units = self._prior, batch.units
         if units is None:
-            return self._carried_to(lone, prior), np.sqrt(lone.mean(prior.variance, 1.0))
-        sigmas = lone.layout.cached("sigmas", lambda: self._sigmas(self._training_scene()))
-        return prior.level[units] + prior.gain[units, None] * self._change(lone), sigmas[units]
+            return self._carried_to(batch, prior), np.sqrt(batch.mean(prior.variance, 1.0))
+        sigmas = batch.training.cached("sigmas", lambda: self._sigmas(self._training_scene()))
+        return prior.level[units] + prior.gain[units, None] * self._change(batch), sigmas[units]
 
     def _flattery(self, sources: Array) -> Array:
         """Return what each unit's own target, if it counts, added to its local coefficients."""
@@ -142,44 +145,46 @@ class ConstantLagPredictor(LagPredictor, LinkedClassifier):
             return index[:, 0]
         return choose(index, self._link).log_probabilities
 
-    def _together(self, scene: Scene) -> Array:
-        labels, sources = self._fit.labels, label_sources(scene)
-        index = self._index(scene, scene.origin, self._prior_together(scene), scene.rows)
+    def _together(self, batch: JointBatch) -> Array:
+        labels, sources = self._fit.labels, label_sources(batch)
+        index = self._index(batch, batch.origin, self._prior_together(batch), batch.rows)
         if self._uses_labels():
-            index -= self._flattery(sources[scene.rows])[:, None]
-            if labels is not None and scene.labelled.any():
-                graphs = list(self._fit.graphs(scene).values())
-                heard = labels.hear(graphs, sources, scene.rows)
-                index += labels.shift(heard, index, sources[scene.rows])
+            index -= self._flattery(sources[batch.rows])[:, None]
+            if labels is not None and batch.labelled.any():
+                graphs = list(self._fit.graphs(batch).values())
+                evidence = labels.hear(graphs, sources, batch.rows)
+                index += labels.shift(evidence, index, sources[batch.rows])
         return self._result(index)
 
-    def _alone(self, lone: Lone) -> Array:
-        index = self._index(lone, lone.origin, self._prior_alone(lone), slice(None))
+    def _alone(self, batch: RowwiseBatch) -> Array:
+        index = self._index(batch, batch.origin, self._prior_alone(batch), slice(None))
         if self._uses_labels():
-            index -= self._flattery(lone.origin)[:, None]
+            index -= self._flattery(batch.origin)[:, None]
             if self._fit.labels is not None:
-                index += self._fit.labels.shift(self._heard(lone), index, lone.origin)
+                index += self._fit.labels.shift(self._heard(batch), index, batch.origin)
         return self._result(index)
 
-    def _heard(self, lone: Lone) -> list[Heard]:
-        fit, layout = self._fit, self._fit.layout
-        if lone.units is None:
-            sent = layout.cached("sent", lambda: fit.labels.broadcast([*fit.graphs().values()]))
-            return [each.to(lone.links[name]) for name, each in zip(fit.linked, sent, strict=True)]
+    def _heard(self, batch: RowwiseBatch) -> list[Evidence]:
+        fit, training = self._fit, self._fit.training
+        if batch.units is None:
+            sent = training.cached("sent", lambda: fit.labels.broadcast([*fit.graphs().values()]))
+            return [each.to(batch.links[name]) for name, each in zip(fit.linked, sent, strict=True)]
 
-        def hidden() -> list[Heard]:
-            labels = replace(fit.labels, folds=shared_folds(layout, fit.labels.folds))
-            scene = self._training_scene()
-            return labels.hear([*fit.graphs().values()], label_sources(scene), scene.rows)
+        def hidden() -> list[Evidence]:
+            labels = replace(fit.labels, folds=shared_folds(Matcher(training), fit.labels.folds))
+            batch = self._training_scene()
+            return labels.hear([*fit.graphs().values()], label_sources(batch), batch.rows)
 
-        return [Heard(*(a[lone.units] for a in each)) for each in layout.cached("heard", hidden)]
+        return [
+            Evidence(*(a[batch.units] for a in each)) for each in training.cached("heard", hidden)
+        ]
 
 
 class VaryingPredictor(LagPredictor):
     """A model with one graph, on which each unit has a lag of its own."""
 
-    def _operators(self, scene: Scene) -> Iterator[tuple[slice, Operator]]:
-        lags, graph = self._lags(scene, scene.origin)["W"], self._fit.graphs(scene).get("W")
+    def _operators(self, batch: JointBatch) -> Iterator[tuple[slice, Operator]]:
+        lags, graph = self._lags(batch, batch.origin)["W"], self._fit.graphs(batch).get("W")
         yield slice(0, len(lags)), varying_filter(graph, lags)
 
 
@@ -221,42 +226,47 @@ class LinearPredictor(VaryingPredictor, SpatialRegressor):
 
     def _reach(self) -> tuple[float, float]:
         # Distant units pass on the target's level, which may dwarf its spread.
-        spread, level = float(np.nanstd(self._fit.y)) or 1.0, abs(float(np.nanmean(self._fit.y)))
-        return self._fit.estimate.strength, 1e-3 * spread / (spread + level)
+        multiplier, level = (
+            float(np.nanstd(self._fit.y)) or 1.0,
+            abs(float(np.nanmean(self._fit.y))),
+        )
+        return self._fit.estimate.strength, 1e-3 * multiplier / (multiplier + level)
 
-    def _together(self, scene: Scene, twins: Array | None = None) -> Array:
+    def _together(self, batch: JointBatch, twins: Array | None = None) -> Array:
         if not self._fit.linked:
-            return self._own_part(scene, scene.origin)[scene.rows, 0]
-        mean = observed = self._means(scene, self._own_part(scene, scene.origin))[:, 0]
-        if not (self._uses_labels() and scene.labelled.any()):
-            return mean[scene.rows]
-        if scene.observed is not scene.features:
-            trained = replace(scene, features=scene.observed)
-            observed = self._means(scene, self._own_part(trained, scene.origin))[:, 0]
-        graph, lags = self._fit.graphs(scene)["W"], self._lags(scene, scene.origin)["W"]
-        sources = label_sources(scene)
+            return self._own_part(batch, batch.origin)[batch.rows, 0]
+        mean = observed = self._means(batch, self._own_part(batch, batch.origin))[:, 0]
+        if not (self._uses_labels() and batch.labelled.any()):
+            return mean[batch.rows]
+        if batch.observed is not batch.features:
+            trained = replace(batch, features=batch.observed)
+            observed = self._means(batch, self._own_part(trained, batch.origin))[:, 0]
+        graph, lags = self._fit.graphs(batch)["W"], self._lags(batch, batch.origin)["W"]
+        sources = label_sources(batch)
         surprise, flattery = self._fit.y[sources] - observed, self._flattery(sources)
-        mean = mean + expected_surprise(graph, lags, surprise, scene.labelled, flattery, twins)
-        return mean[scene.rows]
+        mean = mean + expected_surprise(graph, lags, surprise, batch.labelled, flattery, twins)
+        return mean[batch.rows]
 
     def _equations(self) -> Equations:
-        scene, level = self._training_scene(), self._fit.y
+        batch, level = self._training_scene(), self._fit.y
         if not self._labelled.all():
-            level = np.where(self._labelled, level, self._together(scene))
-        lags, own = self._lags(scene, scene.origin)["W"], self._own_part(scene, scene.origin)
+            level = np.where(self._labelled, level, self._together(batch))
+        lags, own = self._lags(batch, batch.origin)["W"], self._own_part(batch, batch.origin)
         return Equations(self._fit.graphs()["W"], lags, level, own[:, 0])
 
-    def _alone(self, lone: Lone) -> Array:
+    def _alone(self, batch: RowwiseBatch) -> Array:
         if not self._uses_labels():
-            return self._prior_alone(lone)[0][:, 0]
-        if lone.units is None:
-            lags, own = self._lags(lone, lone.origin)["W"], self._own_part(lone, lone.origin)
-            return lone.layout.cached("equations", self._equations).at(
-                lone.links["W"], lags, own[:, 0]
+            return self._prior_alone(batch)[0][:, 0]
+        if batch.units is None:
+            lags, own = self._lags(batch, batch.origin)["W"], self._own_part(batch, batch.origin)
+            return batch.training.cached("equations", self._equations).at(
+                batch.links["W"], lags, own[:, 0]
             )
 
         def hidden() -> Array:
-            return self._together(self._training_scene(), twins_of(lone.layout, self._labelled))
+            return self._together(
+                self._training_scene(), representatives(Matcher(batch.training), self._labelled)
+            )
 
         # The neighbours' targets are given, so no change comes back through them.
-        return lone.layout.cached("hidden", hidden)[lone.units] + self._change(lone)[:, 0]
+        return batch.training.cached("hidden", hidden)[batch.units] + self._change(batch)[:, 0]

@@ -11,17 +11,18 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.targets import class_target, known_part
 from sklearn_spatial._estimators.base import SpatialEstimator
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.record import Fit
-from sklearn_spatial._estimators.targets import class_target, known_part
-from sklearn_spatial._filters.filter import EXACT_UNITS
-from sklearn_spatial._prediction.plain import Plain
-from sklearn_spatial._solvers.links import LINKS, Link
+from sklearn_spatial._linalg.filter import EXACT_UNITS
+from sklearn_spatial._predict.joint import JointBatch, join, training_batch
+from sklearn_spatial._predict.other_map import other_map
+from sklearn_spatial._predict.plain import Plain
+from sklearn_spatial._predict.rowwise import RowwiseBatch, is_rowwise, score_rowwise
+from sklearn_spatial._regression.links import LINKS, Link
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.alone import Lone, is_alone, score_alone
-from sklearn_spatial._units.other_map import other_map
-from sklearn_spatial._units.scene import Scene, join, scene_of
 
 _ROWS = """\
 X : DataFrame or array of shape (n_samples, n_features)
@@ -31,9 +32,9 @@ W, M, error_W : graph or recipe, optional
     unit of that map, and no training label counts."""
 
 
-def label_sources(scene: Scene) -> Array:
+def label_sources(batch: JointBatch) -> Array:
     """Return each unit's position among the training units, or -1 if its label does not count."""
-    return np.where(scene.labelled, scene.origin, -1)
+    return np.where(batch.labelled, batch.origin, -1)
 
 
 class Predictor(SpatialEstimator):
@@ -43,25 +44,25 @@ class Predictor(SpatialEstimator):
     of which a weighted mean makes sense.
     """
 
-    def _together(self, scene: Scene) -> Array:
+    def _together(self, batch: JointBatch) -> Array:
         """Return the result for the rows of a scene."""
         raise NotImplementedError
 
-    def _alone(self, lone: Lone) -> Array:
+    def _alone(self, batch: RowwiseBatch) -> Array:
         """Return the result for rows that have only the training units for neighbours."""
         raise NotImplementedError
 
     def _far(self, features: Array, period: int) -> Array:
         """Return the result of a calibrated model without neighbours."""
-        fit, width = self._fit, self._fit.layout.own_features.shape[1]
+        fit, width = self._fit, self._fit.training.own_features.shape[1]
 
         def make() -> Plain:
             weights = fit.labelled * (1.0 if fit.weights is None else fit.weights)
             n_classes = len(fit.ranks) * is_classifier(self)
             own = self._tame_features[:, :width]
-            return Plain(own, fit.layout.period_codes, fit.y, weights, n_classes)
+            return Plain(own, fit.training.period_codes, fit.y, weights, n_classes)
 
-        return fit.layout.cached("plain", make)(features[:, :width], period)
+        return fit.training.cached("plain", make)(features[:, :width], period)
 
     def _tamed(self, own: Array) -> Array:
         """Return the own features with which rows are scored alone."""
@@ -70,25 +71,25 @@ class Predictor(SpatialEstimator):
     @property
     def _tame_features(self) -> Array:
         """Those of the training units, and their Durbin terms."""
-        layout = self._fit.layout
+        training = self._fit.training
 
         def make() -> Array:
-            own = self._tamed(layout.own_features)
-            is_same = np.array_equal(own, layout.own_features)
-            return layout.features if is_same else layout.with_lags(own, layout.graphs)
+            own = self._tamed(training.own_features)
+            is_same = np.array_equal(own, training.own_features)
+            return training.features if is_same else training.with_lags(own, training.graphs)
 
-        return layout.cached("tame", make)
+        return training.cached("tame", make)
 
-    def _tame(self, lone: Lone) -> None:
+    def _tame(self, batch: RowwiseBatch) -> None:
         """Give rows alone those features, and their neighbours' as Durbin terms."""
-        layout, width = lone.layout, lone.layout.own_features.shape[1]
-        own, lags = self._tamed(lone.features[:, :width]), lone.features[:, width:]
-        if layout.lagged and (trained := self._tame_features) is not layout.features:
-            if lone.units is None:
-                lags = lone.links[layout.lag_graph].forward @ trained[:, layout.lagged]
+        training, width = batch.training, batch.training.own_features.shape[1]
+        own, lags = self._tamed(batch.features[:, :width]), batch.features[:, width:]
+        if training.lagged and (trained := self._tame_features) is not training.features:
+            if batch.units is None:
+                lags = batch.links[training.lag_graph].forward @ trained[:, training.lagged]
             else:
-                lags = trained[lone.units, width:]
-        lone.features = np.hstack([own, lags]) if layout.lagged else own
+                lags = trained[batch.units, width:]
+        batch.features = np.hstack([own, lags]) if training.lagged else own
 
     def _reach(self) -> tuple[float | None, float]:
         """Return the arguments with which `_join` keeps enough of the map."""
@@ -97,9 +98,9 @@ class Predictor(SpatialEstimator):
     def _scores(self, X: Any, **weights: Any) -> Array:
         """Return the result for each row of ``X``, on another map if there are ``weights``."""
         check_is_fitted(self)
-        layout = self._fit.layout
+        training = self._fit.training
         if weights := {name: given for name, given in weights.items() if given is not None}:
-            return self._together(other_map(layout, X, self._as_fitted(X), weights))
+            return self._together(other_map(training, X, self._as_fitted(X), weights))
         if self._scores_alone():
             return self._each(X, self._alone, self._far)
         return self._together(self._join(X, *self._reach()))
@@ -115,28 +116,32 @@ class Predictor(SpatialEstimator):
 
     def _scores_alone(self) -> bool:
         new_rows = self.get_params(deep=False)["new_rows"]
-        return bool(self._fit.linked) and is_alone(self._fit.layout, new_rows, self._uses_labels())
+        return bool(self._fit.linked) and is_rowwise(
+            self._fit.training, new_rows, self._uses_labels()
+        )
 
     def _each(
-        self, X: Any, near: Callable[[Lone], Array], far: Callable[[Array, int], Array]
+        self, X: Any, near: Callable[[RowwiseBatch], Array], far: Callable[[Array, int], Array]
     ) -> Array:
         """Score rows alone, and let new ones fade from ``near`` to ``far`` with distance."""
 
-        def score(lone: Lone) -> Array:
-            self._tame(lone)
-            found = near(lone)
-            if lone.units is None and len(rows := np.flatnonzero(lone.trust < 1)):
-                plain = far(lone.features[rows], lone.period)
-                found[rows] = plain + ((found[rows] - plain).T * lone.trust[rows]).T
+        def score(batch: RowwiseBatch) -> Array:
+            self._tame(batch)
+            found = near(batch)
+            if batch.units is None and len(rows := np.flatnonzero(batch.trust < 1)):
+                plain = far(batch.features[rows], batch.period)
+                found[rows] = plain + ((found[rows] - plain).T * batch.trust[rows]).T
             return found
 
         self._check_rows(X)
         verbose = self.get_params(deep=False).get("verbose", 0)
-        return score_alone(self._fit.layout, X, score, self._labelled, verbose, threads=True)
+        return score_rowwise(
+            Matcher(self._fit.training), X, score, self._labelled, verbose, threads=True
+        )
 
     @property
     def _labelled(self) -> Array:
-        return self._fit.layout.cached("labelled", lambda: self._fit.labelled)
+        return self._fit.training.cached("labelled", lambda: self._fit.labelled)
 
     def _check_rows(self, X: Any) -> None:
         check_is_fitted(self)
@@ -148,32 +153,32 @@ class Predictor(SpatialEstimator):
         """Return ``X`` with the columns of the fit. Another map may name its places otherwise."""
         names = getattr(self, "feature_names_in_", None)
         is_frame = names is not None and isinstance(X, pd.DataFrame)
-        if is_frame and set(names[self._fit.layout.feature_columns]) <= set(X.columns):  # type: ignore[index]
+        if is_frame and set(names[self._fit.training.feature_columns]) <= set(X.columns):  # type: ignore[index]
             X = X.reindex(columns=names)
         self._check_rows(X)
         return X
 
-    def _join(self, X: Any, strength: float | None = None, remainder: float = 1e-3) -> Scene:
+    def _join(self, X: Any, strength: float | None = None, remainder: float = 1e-3) -> JointBatch:
         """Place the rows of ``X`` among the training units, together.
 
         Given the lag's ``strength`` as a share of its limit, units too distant to matter to
         those rows may be left out: together they have less than ``remainder`` of the influence.
         """
         self._check_rows(X)
-        layout, hops = self._fit.layout, None
+        training, hops = self._fit.training, None
         is_local = self._fit.settings.get("inverse") != "limit"
-        if strength is not None and is_local and len(layout.order) > EXACT_UNITS:
+        if strength is not None and is_local and len(training.order) > EXACT_UNITS:
             # A walk's weight falls by ``strength`` at each link, and few walks lead straight away.
             hops = int(np.ceil(np.log(remainder) / np.log(np.clip(strength, 0.4, 0.999))))
-        scene = join(layout, X, hops=hops)
-        scene.labelled &= self._labelled[scene.origin]
-        return scene
+        batch = join(Matcher(training), X, hops=hops)
+        batch.labelled &= self._labelled[batch.origin]
+        return batch
 
-    def _training_scene(self) -> Scene:
-        scene = scene_of(self._fit.layout)
-        scene.features = scene.observed = self._tame_features
-        scene.labelled &= self._labelled
-        return scene
+    def _training_scene(self) -> JointBatch:
+        batch = training_batch(self._fit.training)
+        batch.features = batch.observed = self._tame_features
+        batch.labelled &= self._labelled
+        return batch
 
     def _uses_labels(self) -> bool:
         """Whether predictions are conditional. A fitted model can switch that off, not on."""

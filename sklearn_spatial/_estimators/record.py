@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_spatial._filters.filter import SpatialFilter
-from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._data.panel import places_of
+from sklearn_spatial._data.training import TrainingData, Units
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._models.gmm.separation import separating_features
+from sklearn_spatial._models.local.mixed import Surface
+from sklearn_spatial._regression.plain import SEPARATION
 from sklearn_spatial._rows.table import examples
-from sklearn_spatial._solvers.mixed import Surface
-from sklearn_spatial._solvers.plain import SEPARATION
-from sklearn_spatial._solvers.separation import separating_features
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import Layout, Units
-from sklearn_spatial._units.panel import places_of
 
 
 @record("fit")
@@ -24,7 +24,7 @@ from sklearn_spatial._units.panel import places_of
 class Fit:
     """Arrays are in the order of the layout's units."""
 
-    layout: Layout
+    training: TrainingData
     # The parameters as they were, so that a later ``set_params`` cannot mix two models.
     settings: dict[str, Any]
     seed: int
@@ -58,7 +58,9 @@ class Fit:
     @cached_property
     def clusters(self) -> Array | None:
         """A code for each unit: the user's clusters, or else a panel's places."""
-        return places_of(self.layout) if self.layout.clusters is None else self.layout.clusters
+        return (
+            places_of(self.training) if self.training.clusters is None else self.training.clusters
+        )
 
     @property
     def n_clusters(self) -> int:
@@ -69,15 +71,15 @@ class Fit:
     @cached_property
     def linked(self) -> list[str]:
         """The weights that have links among the training units."""
-        return [name for name, graph in self.layout.graphs.items() if graph.nnz]
+        return [name for name, graph in self.training.graphs.items() if graph.nnz]
 
     def graphs(self, units: Units | None = None) -> dict[str, LagGraph]:
         """Return those weights among the training units, or among ``units``."""
-        units = units or self.layout
+        units = units or self.training
         return {name: LagGraph(units.graphs[name], units.row_sums[name]) for name in self.linked}
 
     def filter(self, units: Units | None = None) -> SpatialFilter:
-        graphs, n = self.graphs(units), len((units or self.layout).features)
+        graphs, n = self.graphs(units), len((units or self.training).features)
         errors = graphs.pop("error_W", None)
         options = {k: self.settings[k] for k in ("inverse", "series_order") if k in self.settings}
         return SpatialFilter(n, list(graphs.values()), errors, **options)
@@ -85,9 +87,11 @@ class Fit:
     def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
         """Warn now, and again in the summary."""
         if message == SEPARATION and self.y.dtype.kind != "f":
-            layout, intercept = self.layout, self.settings.get("fit_intercept", True)
-            marked = separating_features(layout.features, self.y, layout.period_codes, intercept)
-            if names := np.array(layout.feature_names)[marked].tolist():
+            training, intercept = self.training, self.settings.get("fit_intercept", True)
+            marked = separating_features(
+                training.features, self.y, training.period_codes, intercept
+            )
+            if names := np.array(training.feature_names)[marked].tolist():
                 message += f" The features are {examples(names, 12)}."
         self.troubles.append(message)
         warnings.warn(message, category, stacklevel=4)

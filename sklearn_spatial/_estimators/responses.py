@@ -11,22 +11,23 @@ from scipy import sparse, special
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators.parameters import check_parameters
 from sklearn_spatial._estimators.prediction import LagPredictor
-from sklearn_spatial._filters.filter import SpatialFilter
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.derived import derived_caution
 from sklearn_spatial._inference.effects import Contrast, Effects
+from sklearn_spatial._inference.multiplier import ConstantMultiplier, Multiplier
 from sklearn_spatial._inference.response import Prediction, Response, group_means
-from sklearn_spatial._inference.spread import ConstantSpread, Spread
 from sklearn_spatial._inference.variables import Variables
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.newton import silent
+from sklearn_spatial._models.gmm.problem import by_period
+from sklearn_spatial._predict.joint import JointBatch, training_batch
+from sklearn_spatial._predict.rowwise import RowwiseBatch, score_rowwise
 from sklearn_spatial._rows.formula import Formula
-from sklearn_spatial._solvers.descent import silent
-from sklearn_spatial._solvers.problem import by_period
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.alone import Lone, score_alone
-from sklearn_spatial._units.layout import Units
-from sklearn_spatial._units.scene import Scene, scene_of
 
 PENALTY = "ignoring the penalty's bias"
 
@@ -57,18 +58,18 @@ class Responsive(LagPredictor):
 
     def _constant_spread(
         self, positions: Array, trained: Sequence[SpatialFilter] = ()
-    ) -> Callable[[Scene, bool], Spread]:
+    ) -> Callable[[JointBatch, bool], Multiplier]:
         """Return the spread of lags at ``positions`` in theta, by period and graph.
 
         The ``trained`` filters, one for each period, may know their σ already.
         """
         fit = self._fit
 
-        def spread(scene: Scene, precise: bool) -> Spread:
-            n, codes = len(scene.origin), scene.period_codes
+        def multiplier(batch: JointBatch, precise: bool) -> Multiplier:
+            n, codes = len(batch.origin), batch.period_codes
             present = np.zeros(1, int) if codes is None else np.unique(codes)
-            is_trained = all(scene.graphs[name] is fit.layout.graphs[name] for name in fit.linked)
-            families = by_period(fit.filter(scene), codes, present)
+            is_trained = all(batch.graphs[name] is fit.training.graphs[name] for name in fit.linked)
+            families = by_period(fit.filter(batch), codes, present)
             periods = [
                 (
                     at,
@@ -78,53 +79,55 @@ class Responsive(LagPredictor):
                 )
                 for t, (at, own) in zip(present, families, strict=True)
             ]
-            return ConstantSpread(
+            return ConstantMultiplier(
                 periods, positions[np.zeros(n, int) if codes is None else codes], precise
             )
 
-        return spread
+        return multiplier
 
-    def _weights_at(self, scene: Scene) -> Array | None:
+    def _weights_at(self, batch: JointBatch) -> Array | None:
         """Return the rows' sampling weights, if the fit had some and the rows are its units.
 
         With the unlabelled units kept, the rows are the whole map, and no sample of it.
         """
-        fit, origin = self._fit, scene.origin[scene.rows]
+        fit, origin = self._fit, batch.origin[batch.rows]
         is_whole = fit.settings.get("unlabelled") == "keep" and not fit.labelled.all()
         if not fit.is_weighted or is_whole or origin.min() < 0:
             return None
         return self._fit.weights[origin]  # type: ignore[index]
 
-    def _trained(self) -> tuple[Scene, Variables]:
+    def _trained(self) -> tuple[JointBatch, Variables]:
         """Return the training units, and their variables."""
-        layout = self._fit.layout
-        scene = scene_of(layout)
-        if isinstance(layout.encoder, Formula):
-            frame = layout.encoder.training_frame().reindex(pd.RangeIndex(len(layout.order)))
-            variables = Variables(frame.iloc[layout.order], list(frame), layout.encoder.of_frame)
-            return scene, variables
-        features = layout.own_features
-        names = layout.feature_names[: features.shape[1]]
-        return scene, Variables(pd.DataFrame(features, copy=False), names)
+        training = self._fit.training
+        batch = training_batch(training)
+        if isinstance(training.encoder, Formula):
+            frame = training.encoder.training_frame().reindex(pd.RangeIndex(len(training.order)))
+            variables = Variables(
+                frame.iloc[training.order], list(frame), training.encoder.of_frame
+            )
+            return batch, variables
+        features = training.own_features
+        names = training.feature_names[: features.shape[1]]
+        return batch, Variables(pd.DataFrame(features, copy=False), names)
 
     def _effects_at(
         self,
         inference: Any,
-        scene: Scene,
+        batch: JointBatch,
         contrasts: Iterable[Contrast],
         alpha: float,
         groups: tables.Groups | None = None,
     ) -> pd.DataFrame:
         """Return the effects at the rows of a scene: their mean, or that of each of ``groups``."""
-        response, layout = self._response(inference), self._fit.layout
-        codes = np.zeros(len(scene.rows), int) if groups is None else groups.codes
+        response, training = self._response(inference), self._fit.training
+        codes = np.zeros(len(batch.rows), int) if groups is None else groups.codes
         is_each = groups is not None and len(groups.labels) == len(codes)
-        means = group_means(codes, None if is_each else self._weights_at(scene))
-        spread = response.spread(
-            scene, groups is not None and 100 * len(groups.labels) > len(codes)
+        means = group_means(codes, None if is_each else self._weights_at(batch))
+        multiplier = response.multiplier(
+            batch, groups is not None and 100 * len(groups.labels) > len(codes)
         )
-        prediction = Prediction(response, scene, spread, is_relative=True)
-        effects = Effects(prediction, layout.lagged, scene.graphs.get(layout.lag_graph))
+        prediction = Prediction(response, batch, multiplier, is_relative=True)
+        effects = Effects(prediction, training.lagged, batch.graphs.get(training.lag_graph))
         with self._progress() as report:
             report("effects")
             found = effects.of(contrasts, means)
@@ -140,11 +143,11 @@ class Responsive(LagPredictor):
 
     def _derived(self) -> list[str]:
         """Return a sentence if the model was given columns that look made from others."""
-        layout = self._fit.layout
-        features, graph = layout.own_features, layout.graphs.get(layout.lag_graph)
-        if layout.encoder is not None:
+        training = self._fit.training
+        features, graph = training.own_features, training.graphs.get(training.lag_graph)
+        if training.encoder is not None:
             return []
-        return derived_caution(features, layout.feature_names[: features.shape[1]], graph)
+        return derived_caution(features, training.feature_names[: features.shape[1]], graph)
 
     def _warn_of_effects(self, inference: Any, derived: bool = False) -> None:
         for text in self._notes(inference) + (self._derived() if derived else []):
@@ -173,24 +176,26 @@ class Responsive(LagPredictor):
         if not is_classifier(self):
             return self._outcome_interval(inference, X, alpha)
         response, ranks = self._response(inference), self._fit.ranks
-        is_binary, is_alone = len(ranks) == 2, self._scores_alone()
+        is_binary, is_rowwise = len(ranks) == 2, self._scores_alone()
         curve, back = replace(response.curve, columns=ranks[is_binary:]).unbounded()
-        scene = self._training_scene() if is_alone else self._join(X)
-        prediction = Prediction(replace(response, curve=curve), scene, response.spread(scene, True))
+        batch = self._training_scene() if is_rowwise else self._join(X)
+        prediction = Prediction(
+            replace(response, curve=curve), batch, response.multiplier(batch, True)
+        )
 
         def each_row(of: Prediction, units: Units, rows: Any) -> tuple[Array, Array]:
             found = of.average(sparse.eye_array(len(of.level.columns), format="csr"))
             return found.values, self._widened(found.errors(inference.covariance), units, rows)
 
-        def errors_alone(lone: Lone) -> Array:
-            self._tame(lone)
-            return each_row(prediction.alone(lone, self._prior.gain), lone, slice(None))[1]
+        def errors_alone(batch: RowwiseBatch) -> Array:
+            self._tame(batch)
+            return each_row(prediction.alone(batch, self._prior.gain), batch, slice(None))[1]
 
-        if is_alone:
+        if is_rowwise:
             centre = self._unconditional_scores(X)
-            errors = score_alone(self._fit.layout, X, errors_alone, self._labelled)
+            errors = score_rowwise(Matcher(self._fit.training), X, errors_alone, self._labelled)
         else:
-            centre, errors = each_row(prediction, scene, scene.rows)
+            centre, errors = each_row(prediction, batch, batch.rows)
         ends = back(centre[..., None] + tables.reach(alpha) * errors[..., None] * [-1, 1])
         return ends[:, 0] if is_binary else ends
 

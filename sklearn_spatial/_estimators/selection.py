@@ -36,7 +36,7 @@ class _Coefficients:
         coef, selector = vars(model)["coef_"], _selector_in(sys._getframe(1))
         if selector is None:
             return coef
-        aligned = np.shape(coef)[-1] == len(model._fit.layout.feature_columns)
+        aligned = np.shape(coef)[-1] == len(model._fit.training.feature_columns)
         if aligned and np.shape(coef)[-1] == model.n_features_in_ and not model._has_formula:
             return coef
         return model._importances(selector)
@@ -76,9 +76,9 @@ class Selectable:
                 f"so {type(selector).__name__} cannot rank the columns. Make the terms in a "
                 "Pipeline step, or use permutation_importance."
             )
-        layout, coef = self._fit.layout, vars(self)["coef_"]
-        own = np.array(layout.feature_columns, dtype=np.intp)
-        columns = np.append(own, own[list(getattr(layout, "lagged", []))])
+        training, coef = self._fit.training, vars(self)["coef_"]
+        own = np.array(training.feature_columns, dtype=np.intp)
+        columns = np.append(own, own[list(getattr(training, "lagged", []))])
         needed = np.setdiff1d(np.arange(self.n_features_in_), own)
         if selector is not None:
             self._check_positions(selector, needed)
@@ -95,9 +95,9 @@ class Selectable:
 
     def _positions(self) -> list[int]:
         """Return the columns of ``X`` that the parameters name by position."""
-        layout = self._fit.layout
-        fields = [field for source in layout.sources.values() for field in source.fields.values()]
-        names = [layout.period, *(name for field in fields for name in field.names or [])]
+        training = self._fit.training
+        fields = [field for source in training.sources.values() for field in source.fields.values()]
+        names = [training.period, *(name for field in fields for name in field.names or [])]
         for parameter in ("cluster", "durbin"):
             names += names_in(getattr(self, parameter, None)) or []
         return [

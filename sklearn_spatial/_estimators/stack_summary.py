@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 
+from sklearn_spatial._data.lost_index import position_cautions
 from sklearn_spatial._estimators.record import Fit
 from sklearn_spatial._inference.summary import Summary
-from sklearn_spatial._prediction.conditioning import N_FOLDS
-from sklearn_spatial._prediction.stacking.evidence import BASELINES
-from sklearn_spatial._prediction.stacking.learners import FLEXIBLE, GIVEN
+from sklearn_spatial._models.stacking.evidence import BASELINES
+from sklearn_spatial._models.stacking.learners import FLEXIBLE, GIVEN
+from sklearn_spatial._predict.conditioning import N_FOLDS
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.lost_index import position_cautions
 
 
 def summarise(
     title: str, fit: Fit, classes: Array, graph_facts: dict[str, str], conditional: bool
 ) -> Summary:
-    stack, member, encoding = fit.estimate, fit.estimate.members[0], fit.layout.encoder
+    stack, member, encoding = fit.estimate, fit.estimate.members[0], fit.training.encoder
     counts = np.bincount(fit.y[fit.labelled], minlength=len(classes))[fit.ranks]
     terms = ["class shares", *(learner.kind for learner in member)]
     blend, labels = stack.unconditional, "not used"
@@ -47,4 +47,4 @@ def summarise(
             f"Classes of fewer than {2 * N_FOLDS} units are too rare for their probabilities "
             f"to be checked on hidden labels: {', '.join(rare)}."
         )
-    return Summary.of(title, facts, tables, cautions + position_cautions(fit.layout))
+    return Summary.of(title, facts, tables, cautions + position_cautions(fit.training))

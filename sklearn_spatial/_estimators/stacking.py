@@ -9,23 +9,24 @@ from sklearn.base import is_classifier
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.training import Encode, Units
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.predictor import SpatialClassifier
 from sklearn_spatial._estimators.record import Fit
 from sklearn_spatial._estimators.stack_summary import summarise
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._inference.summary import Summary
-from sklearn_spatial._prediction.stacking.encoding import Encoding
-from sklearn_spatial._prediction.stacking.evidence import Twins
-from sklearn_spatial._prediction.stacking.fitting import fit_stack
-from sklearn_spatial._prediction.stacking.scales import Queries, Surroundings
+from sklearn_spatial._models.stacking.encoding import Encoding
+from sklearn_spatial._models.stacking.evidence import Twins
+from sklearn_spatial._models.stacking.fitting import fit_stack
+from sklearn_spatial._models.stacking.scales import Queries, Surroundings
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._predict.other_map import other_map
+from sklearn_spatial._predict.rowwise import RowwiseBatch, representatives, score_rowwise
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.alone import Lone, score_alone, twins_of
-from sklearn_spatial._units.layout import Encode, Units
-from sklearn_spatial._units.other_map import other_map
-from sklearn_spatial._units.scene import Scene
 
 
 def _check_estimator(estimator: Any) -> None:
@@ -168,28 +169,28 @@ class SpatialStackingClassifier(SpatialClassifier):
         return Encoding.of
 
     def _cross_fit(self, fit: Fit) -> None:
-        layout, n = fit.layout, len(fit.y)
-        weights, copies = np.ones(n) if fit.weights is None else fit.weights.copy(), layout.copies
-        if not layout.sources:
-            copies = _copies_without_a_map(layout.features, fit.y, weights)
+        training, n = fit.training, len(fit.y)
+        weights, copies = np.ones(n) if fit.weights is None else fit.weights.copy(), training.copies
+        if not training.sources:
+            copies = _copies_without_a_map(training.features, fit.y, weights)
             fit.weights = None if fit.weights is None else weights
         if copies is not None:
             weights = np.bincount(copies, weights, n)
         counted = (weights > 0) & fit.labelled
         if len(np.unique(fit.y[counted])) < 2:  # Copies of one row disagree.
             weights, counted = fit.labelled * 1.0, fit.labelled
-        order = _class_order(layout.features[counted], fit.y[counted], len(self.classes_))
+        order = _class_order(training.features[counted], fit.y[counted], len(self.classes_))
         fit.ranks = np.argsort(order)
         fit.y = np.append(fit.ranks, -1).astype(fit.y.dtype)[fit.y]
         with self._progress() as report:
             fit.estimate = fit_stack(
-                self._queries(layout, np.arange(n), np.arange(n)),
+                self._queries(training, np.arange(n), np.arange(n)),
                 np.maximum(fit.y, 0),
                 weights * counted,
-                twins=twins_of(layout, counted) if fit.linked else np.arange(n),
+                twins=representatives(Matcher(training), counted) if fit.linked else np.arange(n),
                 estimator=self.estimator,
                 classes=self.classes_[order],
-                encoding=layout.encoder,
+                encoding=training.encoder,
                 named=hasattr(self, "feature_names_in_"),
                 conditional=fit.settings["conditional"],
                 seed=fit.seed,
@@ -205,7 +206,7 @@ class SpatialStackingClassifier(SpatialClassifier):
     @property
     def _counted(self) -> Array:
         """The training units whose labels count: one of each set of copies."""
-        weights, copies = self._fit.estimate.weights, self._fit.layout.copies
+        weights, copies = self._fit.estimate.weights, self._fit.training.copies
         if weights is not None:
             return weights > 0
         units = np.arange(len(self._fit.y))  # Format 1 kept no weights.
@@ -214,51 +215,51 @@ class SpatialStackingClassifier(SpatialClassifier):
     def _scores(self, X: Any, **weights: Any) -> Array:
         """Score rows as the other classes do, but leave the fading with distance to the blend."""
         check_is_fitted(self)
-        fit, layout = self._fit, self._fit.layout
+        fit, training = self._fit, self._fit.training
         if weights := {name: given for name, given in weights.items() if given is not None}:
-            scene = other_map(layout, X, self._as_fitted(X), weights)
-            rows = replace(self._queries(scene, scene.origin, scene.rows), points=None, at=None)
-            return fit.estimate.log_chances(rows, layout.encoder, None)
+            batch = other_map(training, X, self._as_fitted(X), weights)
+            rows = replace(self._queries(batch, batch.origin, batch.rows), points=None, at=None)
+            return fit.estimate.log_chances(rows, training.encoder, None)
         if not self._scores_alone():
             return self._together(self._join(X, strength=0.0))
         self._check_rows(X)
-        return score_alone(layout, X, self._alone, self._counted, self.verbose)
+        return score_rowwise(Matcher(training), X, self._alone, self._counted, self.verbose)
 
-    def _together(self, scene: Scene) -> Array:
-        layout, visible = self._fit.layout, None
+    def _together(self, batch: JointBatch) -> Array:
+        training, visible = self._fit.training, None
         if self._uses_labels():
             # Training units that the scene leaves out are as they were.
             visible = self._counted
-            visible[scene.origin[~scene.labelled & (scene.origin >= 0)]] = False
-        rows = self._queries(scene, scene.origin, scene.rows)
-        if not layout.sources:
+            visible[batch.origin[~batch.labelled & (batch.origin >= 0)]] = False
+        rows = self._queries(batch, batch.origin, batch.rows)
+        if not training.sources:
             rows = replace(rows, origin=self._lookalikes(rows.features))
-        return self._fit.estimate.log_chances(rows, layout.encoder, visible)
+        return self._fit.estimate.log_chances(rows, training.encoder, visible)
 
     def _lookalikes(self, features: Array) -> Array:
         """Return, for each row, the only training row with its features, or -1."""
-        known = _digests(self._fit.layout.features)[self._counted].drop_duplicates(keep=False)
+        known = _digests(self._fit.training.features)[self._counted].drop_duplicates(keep=False)
         return np.append(known.index, -1)[pd.Index(known).get_indexer(_digests(features))]
 
-    def _alone(self, lone: Lone) -> Array:
-        layout, counted = lone.layout, self._counted
+    def _alone(self, batch: RowwiseBatch) -> Array:
+        training, counted = batch.training, self._counted
 
         def make() -> tuple[Any, Twins]:
             units = np.arange(len(counted))
-            twins = Twins(twins_of(layout, counted), layout.features)
-            return self._queries(layout, units, units[:0]).around, twins
+            twins = Twins(representatives(Matcher(training), counted), training.features)
+            return self._queries(training, units, units[:0]).around, twins
 
-        around, twins = layout.cached("surroundings", make)
-        if lone.units is None:
-            links = lone.links["W"].forward, lone.links["W"].reverse
-            where = lone.coordinates("W"), lone.origin
-            rows = Queries(lone.features, lone.origin, around, *where, *links)
+        around, twins = training.cached("surroundings", make)
+        if batch.units is None:
+            links = batch.links["W"].forward, batch.links["W"].reverse
+            where = batch.coordinates("W"), batch.origin
+            rows = Queries(batch.features, batch.origin, around, *where, *links)
         else:
             rows = replace(
-                Queries.among(around, lone.units), features=lone.features, named=lone.named
+                Queries.among(around, batch.units), features=batch.features, named=batch.named
             )
         visible = counted if self._uses_labels() else None
-        return self._fit.estimate.log_chances(rows, layout.encoder, visible, twins)
+        return self._fit.estimate.log_chances(rows, training.encoder, visible, twins)
 
     def _decision(self, X: Any, **weights: Any) -> Array:
         logs = self._log_proba(X, **weights)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklearn_spatial._data.lost_index import position_cautions
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.responses import Responsive
 from sklearn_spatial._inference import tables
@@ -13,7 +14,6 @@ from sklearn_spatial._inference.derived import scaled_caution
 from sklearn_spatial._inference.summary import Summary
 from sklearn_spatial._inference.variables import NoDerivative
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.lost_index import position_cautions
 
 _ALPHA = """\
 alpha : float, default=0.05
@@ -65,13 +65,13 @@ class Tabulated(Responsive):
         )
 
     def _effects(self, inference: Any, alpha: float, discrete: Any = None) -> pd.DataFrame:
-        scene, variables = self._trained()
-        contrasts = variables.contrasts(discrete, [self._fit.layout.period])
-        return self._effects_at(inference, scene, contrasts, alpha)
+        batch, variables = self._trained()
+        contrasts = variables.contrasts(discrete, [self._fit.training.period])
+        return self._effects_at(inference, batch, contrasts, alpha)
 
     def _facts(self, inference: Any) -> dict[str, str]:
         facts = {"Method": self._method(), **self._outcome_facts(), **self._graph_facts()}
-        if (formula := getattr(self._fit.layout.encoder, "text", None)) is not None:
+        if (formula := getattr(self._fit.training.encoder, "text", None)) is not None:
             facts = {"Formula": formula} | facts
         return facts | inference.facts()
 
@@ -135,11 +135,11 @@ class Tabulated(Responsive):
         str
             Text for a terminal, which a notebook shows as tables.
         """
-        inference, layout = self._infer(alpha), self._fit.layout
+        inference, training = self._infer(alpha), self._fit.training
         parts = {"Coefficients": self._coef_table(inference, alpha)}
         cautions = [*self._fit.troubles, *self._cautions(inference), *inference.cautions()]
         cautions += self._notes(inference) + (
-            self._derived() or scaled_caution(layout.own_features) * (layout.encoder is None)
+            self._derived() or scaled_caution(training.own_features) * (training.encoder is None)
         )
         try:
             # The tests and intervals would make the table too wide for a terminal.
@@ -148,9 +148,9 @@ class Tabulated(Responsive):
             )
         except NoDerivative as error:
             cautions.append(f"There is no table of effects. {error}")
-        cautions += position_cautions(layout)
+        cautions += position_cautions(training)
         cautions += [_PENALTY] * bool(np.isfinite(self._fit.settings.get("C", np.inf)))
-        if aliased := np.array(self._fit.layout.feature_names)[inference.design.aliased].tolist():
+        if aliased := np.array(self._fit.training.feature_names)[inference.design.aliased].tolist():
             cautions.append(
                 "Aliased features, constant or linear combinations of earlier ones, have a "
                 f"coefficient of zero and no standard error: {', '.join(aliased)}."

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from sklearn_spatial._solvers.choices import Choice
-from sklearn_spatial._solvers.links import Link
+from sklearn_spatial._regression.choices import Choice
+from sklearn_spatial._regression.links import Link
 from sklearn_spatial._types import Array
 
 # Central differences take steps of this share of the noise: their error is about 1e-8.

@@ -54,8 +54,8 @@ class Effects:
 
     def __init__(self, prediction: Prediction, lagged: list[int], graph: Csr | None) -> None:
         self._prediction, self._lagged, self._graph = prediction, np.array(lagged, int), graph
-        self._response, self._spread = prediction.response, prediction.spread
-        self._scene, self._rows = prediction.scene, prediction.scene.rows
+        self._response, self._multiplier = prediction.response, prediction.multiplier
+        self._scene, self._rows = prediction.batch, prediction.batch.rows
         self._known: dict[tuple[int, bool, int], tuple[Csr | None, list[Array]]] = {}
 
     def of(
@@ -64,7 +64,7 @@ class Effects:
         """Yield each label with the groups' mean direct and total effect."""
         average, base, at_base = self._prediction.average, None, []
         if self._response.curve.is_linear and groups.shape[0] == 1:
-            self._spread.read_only(
+            self._multiplier.read_only(
                 np.bincount(self._rows[groups.indices], groups.data, len(self._scene.origin))
             )
         for contrast in contrasts:
@@ -83,7 +83,7 @@ class Effects:
             yield contrast.label, found[not any(map(self._spreads, changes))], found[1]
 
     def _spreads(self, change: Change) -> bool:
-        return self._spread.has_lag or any(
+        return self._multiplier.has_lag or any(
             part.reach is not None or len(self._lags_of(part.features)[0]) for part in change.alone
         )
 
@@ -113,7 +113,7 @@ class Effects:
         return which, self._scene.features.shape[1] - len(self._lagged) + lags
 
     def _total(self, change: Change) -> Move:
-        spread, blocks, features = self._spread, [], []
+        multiplier, blocks, features = self._multiplier, [], []
         for part in change.alone if change.together is None else [change.together]:
             values = part.values if part.reach is None else part.reach @ part.values
             blocks.append(self._placing @ values)
@@ -131,17 +131,17 @@ class Effects:
         even = np.ptp(values, axis=1) <= 1e-7 * np.abs(values[:, 0])
         sizes = values[even].mean(axis=1)
         columns = np.empty(values.shape[::-1])
-        columns[:, even] = np.outer(spread.totals[0], sizes)
-        states = [np.outer(totals, sizes @ coefficients[even]) for totals in spread.totals]
+        columns[:, even] = np.outer(multiplier.totals[0], sizes)
+        states = [np.outer(totals, sizes @ coefficients[even]) for totals in multiplier.totals]
         local = [
             self._departures[k] * values[at] for at, k in enumerate(used) if k in self._departures
         ]
         if local or not even.all():
             uneven = np.ascontiguousarray(values[~even].T)
             if uneven.size:
-                columns[:, ~even] = spread.mean(uneven)
+                columns[:, ~even] = multiplier.mean(uneven)
             rest = uneven @ coefficients[~even] + np.reshape(sum(local), (-1, 1))
-            states = [a + b for a, b in zip(states, spread.means(rest), strict=True)]
+            states = [a + b for a, b in zip(states, multiplier.means(rest), strict=True)]
         at_rows = self._prediction.at_rows
         return Move([at_rows(state) for state in states], at_rows(columns), to_theta)
 
@@ -189,7 +189,7 @@ class Effects:
         if part.reach is None and not is_lag:
             gains = [
                 self._prediction.at_rows(each if weights is None else each * weights)
-                for each in self._spread.diagonals
+                for each in self._multiplier.diagonals
             ]
         else:
             if part.reach is None:
@@ -200,7 +200,7 @@ class Effects:
             links = links.tocoo()
             sources = self._rows[links.col if part.sources is None else part.sources[links.col]]
             data = links.data if weights is None else links.data * weights[links.row]
-            entries = self._spread.entries(sources, links.row)
+            entries = self._multiplier.entries(sources, links.row)
             gains = [np.bincount(links.col, data * each, links.shape[1]) for each in entries]
         # The matrix is kept too, so that no other can take its id.
         self._known[key] = part.reach, gains

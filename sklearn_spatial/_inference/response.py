@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._inference.curves import NUDGE, Curve
-from sklearn_spatial._inference.spread import Spread
-from sklearn_spatial._solvers.design import Design
+from sklearn_spatial._inference.multiplier import Multiplier
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._predict.rowwise import RowwiseBatch
+from sklearn_spatial._regression.design import Design
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial._units.alone import Lone
-from sklearn_spatial._units.layout import Units
-from sklearn_spatial._units.scene import Scene
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Response:
     coefficients: Array
     curve: Curve
     # Gives the operator of a scene; if ``precise``, it is so for each unit, and not on average.
-    spread: Callable[[Scene, bool], Spread]
+    multiplier: Callable[[JointBatch, bool], Multiplier]
     # Gives ``α + Xβ``, and whatever else is a unit's own, from the units and their origin.
     own_part: Callable[[Units, Array], Array]
     # The labels of the curve's columns, if there are several.
@@ -102,37 +102,40 @@ class Prediction:
     """A response at the rows of a scene."""
 
     response: Response
-    scene: Scene
-    spread: Spread
+    batch: JointBatch
+    multiplier: Multiplier
     # For a linear curve, whether to leave out the level, which no effect depends on.
     is_relative: bool = False
 
     def at_rows(self, values: Array) -> Array:
-        return values if self._is_whole else values[self.scene.rows]
+        return values if self._is_whole else values[self.batch.rows]
 
     @cached_property
     def _is_whole(self) -> bool:
-        return np.array_equal(self.scene.rows, np.arange(len(self.scene.origin)))
+        return np.array_equal(self.batch.rows, np.arange(len(self.batch.origin)))
 
     @cached_property
     def level(self) -> Move:
         """The latent mean itself."""
-        response, scene, spread = self.response, self.scene, self.spread
+        response, batch, multiplier = self.response, self.batch, self.multiplier
         if self.is_relative and response.curve.is_linear:
-            none = np.zeros((len(scene.rows), 1))
-            return Move([none] * len(spread.totals), none[:, :0], response.coefficients[:0])
+            none = np.zeros((len(batch.rows), 1))
+            return Move([none] * len(multiplier.totals), none[:, :0], response.coefficients[:0])
         # Centred, so that a feature far from zero costs no digits.
-        centre = scene.features.mean(axis=0)
+        centre = batch.features.mean(axis=0)
         codes = (
-            np.zeros(len(scene.origin), int) if scene.period_codes is None else scene.period_codes
+            np.zeros(len(batch.origin), int) if batch.period_codes is None else batch.period_codes
         )
-        constants = (codes[:, None] == np.arange(len(response.intercepts))) * spread.totals[0][
+        constants = (codes[:, None] == np.arange(len(response.intercepts))) * multiplier.totals[0][
             :, None
         ]
-        features = spread.mean(scene.features - centre) if len(centre) else scene.features
+        features = multiplier.mean(batch.features - centre) if len(centre) else batch.features
         intercepts = response.intercepts + np.tensordot(centre, response.coefficients, 1)
         return Move(
-            [self.at_rows(each) for each in spread.levels(response.own_part(scene, scene.origin))],
+            [
+                self.at_rows(each)
+                for each in multiplier.levels(response.own_part(batch, batch.origin))
+            ],
             self.at_rows(np.hstack([constants, features])),
             np.concatenate([intercepts, response.coefficients]),
         )
@@ -141,32 +144,32 @@ class Prediction:
     def _variances(self) -> list[Array]:
         if self.response.curve.is_linear:
             return self.level.states
-        return [self.at_rows(each) for each in self.spread.variances]
+        return [self.at_rows(each) for each in self.multiplier.variances]
 
     @cached_property
     def _lag_positions(self) -> list[tuple[Array, Array]]:
         """For each graph, the positions in theta of its lags, and which of them is each row's."""
         return [
             (distinct, own[:, None] == distinct)
-            for own in self.at_rows(self.spread.positions).T
+            for own in self.at_rows(self.multiplier.positions).T
             for distinct in [np.unique(own)]
         ]
 
-    def alone(self, lone: Lone, gain: Array) -> "Prediction":
+    def alone(self, batch: RowwiseBatch, gain: Array) -> "Prediction":
         """Return the prediction at rows alone, from this one at the training units.
 
         A new row is its average neighbour, with its own features. That is near enough for errors.
         """
-        trained, level, response = self.scene, self.level, self.response
-        codes, ends = trained.period_codes, [lone.period, lone.period + 1]
+        trained, level, response = self.batch, self.level, self.response
+        codes, ends = trained.period_codes, [batch.period, batch.period + 1]
         first, last = (0, len(gain)) if codes is None else np.searchsorted(codes, ends)
 
         def usual(values: Array) -> Array:
-            if lone.units is not None:
-                return values[lone.units]
-            return lone.mean(values, values[first:last].mean(axis=0))
+            if batch.units is not None:
+                return values[batch.units]
+            return batch.mean(values, values[first:last].mean(axis=0))
 
-        change = usual(gain)[:, None] * (lone.features - usual(trained.features))
+        change = usual(gain)[:, None] * (batch.features - usual(trained.features))
         moved, columns = change @ (response.coefficients @ response.theta), usual(level.columns)
         columns[:, len(response.intercepts) :] += change
         other = replace(self)
@@ -194,7 +197,7 @@ class Prediction:
         # 2. The lags.
         for g, (positions, members) in enumerate(self._lag_positions):
             up, down = (curve(means[s], variances[s], theta) for s in (2 * g + 1, 2 * g + 2))
-            slopes = (up - down) / (2 * self.spread.steps[g])
+            slopes = (up - down) / (2 * self.multiplier.steps[g])
             jacobian[:, :, positions] += _sums(groups, slopes, members)
         # 3. The outcome's own parameters.
         for at, bounds in zip(curve.extras, curve.bounds.T, strict=True):

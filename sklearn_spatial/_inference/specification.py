@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._solvers.algebra import inverse_root
-from sklearn_spatial._solvers.instruments import Instruments
+from sklearn_spatial._linalg.algebra import inverse_root
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._regression.instruments import Instruments
 from sklearn_spatial._types import Array
 
 # The usual rule of thumb for the first stage's F.

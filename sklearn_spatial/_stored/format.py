@@ -109,6 +109,8 @@ def _unpack(value: Any) -> Any:
         case "multi_index":
             return pd.MultiIndex.from_arrays(parts["levels"])
         case tag:
+            if tag == "fit":
+                parts["training"] = parts.pop("layout", parts.get("training"))
             return _CLASSES[tag](**parts)
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from sklearn.utils import Bunch, check_random_state
 
 from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._filters.filter import SpatialFilter
-from sklearn_spatial._filters.graph import LagGraph
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
 
 _PASSAGES = {

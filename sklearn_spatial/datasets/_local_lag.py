@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch, check_random_state
 
+from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._filters.varying import varying_filter
-from sklearn_spatial._solvers.links import LINKS
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._linalg.varying import varying_filter
+from sklearn_spatial._regression.links import LINKS
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import lay_out
 from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
 
 _PATTERNS: dict[str, Callable[[Array, Array], Array]] = {
@@ -75,7 +75,7 @@ def _draw_map(
 def _outcome(sample: Bunch, features: Array, own_part: Array) -> Array:
     """Add the features to the sample, and return ``(I - diag(rho) W)⁻¹ own_part``."""
     sample.data = pd.DataFrame(features, columns=[f"x{k}" for k in range(features.shape[1])])
-    units = lay_out(features, None, {"W": sample.W})
+    units = read_training_data(features, None, {"W": sample.W})
     operator = varying_filter(LagGraph(units.graphs["W"]), sample.rho.to_numpy()[units.order])
     return operator.mean(own_part[units.order])[np.argsort(units.order)]
 

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 from sklearn.utils import Bunch, check_random_state
 
-from sklearn_spatial._filters.filter import SpatialFilter
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._units.layout import lay_out
+from sklearn_spatial._data.training import read_training_data
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
 
 
@@ -79,7 +79,7 @@ def make_spatial_panel(
     noise = generator.gumbel(size=(len(lags), n_units, len(beta)))
     intercepts = features.mean(axis=1) @ beta.T
 
-    units = lay_out(points, None, {"W": W})
+    units = read_training_data(points, None, {"W": W})
     family = SpatialFilter(
         n_units,
         [LagGraph(units.graphs["W"])],

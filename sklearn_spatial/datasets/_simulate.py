@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch, check_random_state
 
-from sklearn_spatial._filters.filter import SpatialFilter
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._solvers.links import LINKS
-from sklearn_spatial._units.layout import lay_out
+from sklearn_spatial._data.training import read_training_data
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._regression.links import LINKS
 from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
 
 
@@ -92,7 +92,7 @@ def make_spatial_classification(
     features = generator.standard_normal((n_samples, len(coef)))
     noise = (generator.logistic if link == "logit" else generator.normal)(size=n_samples)
 
-    units = lay_out(features, None, {"W": W, "M": M})
+    units = read_training_data(features, None, {"W": W, "M": M})
     operator = SpatialFilter(
         n_samples,
         [LagGraph(graph) for graph in units.graphs.values()],

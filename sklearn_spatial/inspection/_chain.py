@@ -9,7 +9,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._estimators.responses import Responsive
-from sklearn_spatial._units.scene import Scene, scene_of
+from sklearn_spatial._predict.joint import JointBatch, training_batch
 
 
 @dataclass
@@ -52,13 +52,13 @@ class Chain:
             X = step.transform(X)
         return X
 
-    def place(self, X: Any) -> Scene:
+    def place(self, X: Any) -> JointBatch:
         """Return the scene of rows that have been through the steps."""
-        scene, layout = self.model._join(X), self.model._fit.layout
+        batch, training = self.model._join(X), self.model._fit.training
         # Without weights no row is recognised, but the training rows still have their weights.
-        if not layout.sources and len(scene.rows) == len(layout.order):
-            units = np.argsort(layout.order)
-            if np.array_equal(scene.features[scene.rows], layout.features[units]):
-                scene = scene_of(layout)
-                scene.rows = units
-        return scene
+        if not training.sources and len(batch.rows) == len(training.order):
+            units = np.argsort(training.order)
+            if np.array_equal(batch.features[batch.rows], training.features[units]):
+                batch = training_batch(training)
+                batch.rows = units
+        return batch

@@ -8,10 +8,10 @@ import pandas as pd
 
 from sklearn_spatial._inference.tables import Groups
 from sklearn_spatial._inference.variables import Variables
+from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.formula import Formula
 from sklearn_spatial._rows.table import Rows, count_rows
-from sklearn_spatial._units.scene import Scene
 from sklearn_spatial.inspection._chain import Chain
 from sklearn_spatial.inspection._steps import Steps
 
@@ -68,37 +68,37 @@ def effects(
     ['x0']
     """
     chain = Chain.with_coefficients(estimator)
-    model, layout = chain.model, chain.model._fit.layout
+    model, training = chain.model, chain.model._fit.training
     if X is None and (chain.steps or by is not None or per_unit):
         raise ValueError("effects needs X here: pass the training rows, as they were given to fit.")
     inference = model._infer(alpha)
     groups = None if X is None else _groups(Rows(X), by, per_unit)
-    scene, variables = model._trained() if X is None else _variables(chain, X)
-    _warn_if_partial(scene)
+    batch, variables = model._trained() if X is None else _variables(chain, X)
+    _warn_if_partial(batch)
     model._warn_of_effects(inference, derived=not chain.steps)
-    contrasts = variables.contrasts(discrete, [layout.period])
-    return model._effects_at(inference, scene, contrasts, alpha, groups)
+    contrasts = variables.contrasts(discrete, [training.period])
+    return model._effects_at(inference, batch, contrasts, alpha, groups)
 
 
-def _variables(chain: Chain, X: Any) -> tuple[Scene, Variables]:
+def _variables(chain: Chain, X: Any) -> tuple[JointBatch, Variables]:
     if chain.steps:
         steps = Steps(chain, X)
         return chain.place(steps.transformed), steps
-    scene, layout, rows = chain.place(X), chain.model._fit.layout, Rows(X)
-    if isinstance(layout.encoder, Formula):
-        frame = layout.encoder.frame_of(rows)
-        return scene, Variables(frame, list(frame), layout.encoder.of_frame)
-    columns = layout.feature_columns
-    return scene, Variables(rows.frame(columns), rows.feature_names(columns))
+    batch, training, rows = chain.place(X), chain.model._fit.training, Rows(X)
+    if isinstance(training.encoder, Formula):
+        frame = training.encoder.frame_of(rows)
+        return batch, Variables(frame, list(frame), training.encoder.of_frame)
+    columns = training.feature_columns
+    return batch, Variables(rows.frame(columns), rows.feature_names(columns))
 
 
-def _warn_if_partial(scene: Scene) -> None:
+def _warn_if_partial(batch: JointBatch) -> None:
     """Warn if the rows have neighbours that are not among them, and so cannot change."""
-    outside = np.ones(len(scene.origin))
-    outside[scene.rows] = 0
+    outside = np.ones(len(batch.origin))
+    outside[batch.rows] = 0
     if not outside.any():
         return
-    if count := np.count_nonzero(sum(g @ outside for g in scene.graphs.values()) * (1 - outside)):
+    if count := np.count_nonzero(sum(g @ outside for g in batch.graphs.values()) * (1 - outside)):
         warnings.warn(
             f"{count_rows(int(count))} of X have training units for neighbours that are not in X. "
             "Only the rows of X change, so the indirect and total effects leave those neighbours "

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.response import Prediction, group_means
+from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._rows.table import Rows, count_rows, examples
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial._units.scene import Scene
 from sklearn_spatial.inspection._chain import Chain
 
 _SAME_UNITS = "They must hold the same units: make after from before.copy()."
@@ -58,9 +58,9 @@ def scenario(
     response = model._response(inference)
     old, new = (chain.place(chain.transform(X)) for X in (before, after))
     changed = _changed_for(chain, before, after, new)
-    spread = response.spread(old, True)
+    multiplier = response.multiplier(old, True)
     # On one graph, the error of an approximate σ is the same on both sides, and cancels.
-    later = spread if _same_links(old, new) else response.spread(new, True)
+    later = multiplier if _same_links(old, new) else response.multiplier(new, True)
 
     if per_unit:
         groups = tables.Groups.each(Rows(before))
@@ -71,7 +71,7 @@ def scenario(
             pd.Index(["changed", "others", "all"]),
         )
     change = Prediction(response, new, later).average(means)
-    change -= Prediction(response, old, spread).average(means)
+    change -= Prediction(response, old, multiplier).average(means)
     values, errors = change.values, change.errors(inference.covariance)
     values[np.diff(means.indptr) == 0] = errors[np.diff(means.indptr) == 0] = np.nan
     model._warn_of_effects(inference)
@@ -87,7 +87,7 @@ def _means(changed: Array, weights: Array | None) -> Csr:
     return sparse.csr_array(sparse.vstack(rows))
 
 
-def _same_links(old: Scene, new: Scene) -> bool:
+def _same_links(old: JointBatch, new: JointBatch) -> bool:
     if not np.array_equal(old.origin, new.origin) or not np.array_equal(old.rows, new.rows):
         return False
     pairs = [(graph, new.graphs[name]) for name, graph in old.graphs.items()]
@@ -133,7 +133,7 @@ def _changes(before: Any, after: Any) -> Iterator[Array]:
         yield changed
 
 
-def _changed_for(chain: Chain, before: Any, after: Any, new: Scene) -> Array:
+def _changed_for(chain: Chain, before: Any, after: Any, new: JointBatch) -> Array:
     """Return whether each row differs in a column that reaches the model."""
     changes = [*_changes(before, after)]
     if not isinstance(after, pd.DataFrame) or len({c.tobytes() for c in changes if c.any()}) < 2:

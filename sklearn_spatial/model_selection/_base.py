@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_consistent_length
 
+from sklearn_spatial._data.places import locate
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows
-from sklearn_spatial._units.places import locate
 from sklearn_spatial.weights._clone import without_extras
 from sklearn_spatial.weights._recipe import brief
 from sklearn_spatial.weights._source import Facts, Source

@@ -15,11 +15,11 @@ from sklearn.model_selection import check_cv, cross_validate
 from sklearn.utils import check_consistent_length
 from sklearn.utils.parallel import Parallel, delayed
 
-from sklearn_spatial._estimators.targets import is_known
+from sklearn_spatial._data.places import locate
+from sklearn_spatial._data.targets import is_known
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.places import locate
 from sklearn_spatial.model_selection._compare_error import N_CELLS, cells_of, error_of_mean
 from sklearn_spatial.model_selection._compare_scores import score_cells
 from sklearn_spatial.weights._recipe import Recipe

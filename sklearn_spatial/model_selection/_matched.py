@@ -10,11 +10,11 @@ from scipy.cluster.hierarchy import fcluster, ward
 from scipy.stats import ks_2samp, wasserstein_distance
 from sklearn.utils import check_random_state
 
+from sklearn_spatial._data.places import read_places
 from sklearn_spatial._graph.neighbours import addresses, distinct_points, tree_of
 from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.places import read_places
 from sklearn_spatial.model_selection._base import MapSplitter
 
 # Ward's method takes memory by the square, so more places are first gathered in small cells.

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._rows.geometry import unbroken
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.layout import Units
 from sklearn_spatial.inspection._chain import Chain
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.

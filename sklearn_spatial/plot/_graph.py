@@ -5,11 +5,11 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
+from sklearn_spatial._data.places import Locations
+from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial._units.layout import lay_out
-from sklearn_spatial._units.places import Locations
 from sklearn_spatial.plot import _common
 from sklearn_spatial.weights._recipe import Recipe
 from sklearn_spatial.weights._source import all_units
@@ -137,7 +137,7 @@ class GraphDisplay:
         places = None if own else Locations(coords, metric)
         if X is None:
             X = all_units(W if places is None else places)
-        layout = lay_out(X, None, {"W": W, "coords": places}, standardize=False)
+        layout = read_training_data(X, None, {"W": W, "coords": places}, standardize=False)
         points, geographic = _common.locations(layout)
         rows = np.argsort(layout.order)
         links = layout.graphs["W"][rows][:, rows]

@@ -4,12 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from sklearn_spatial._data.places import locate
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.parameters import one_of
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.places import locate
 from sklearn_spatial.plot import _common, _values
 
 _KINDS = ("probability", "prediction", "residual", "lag", "change")

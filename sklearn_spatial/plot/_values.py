@@ -7,11 +7,11 @@ import pandas as pd
 from sklearn.base import is_classifier
 
 from sklearn_spatial import inspection
+from sklearn_spatial._data.places import locate
 from sklearn_spatial._inference.tables import KINDS
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows, examples
 from sklearn_spatial._types import Array
-from sklearn_spatial._units.places import locate
 from sklearn_spatial.plot import _common
 
 
@@ -30,9 +30,9 @@ def places(estimator: Any, X: Any, coords: Any, metric: str) -> tuple[Array, boo
     model, inner = _common.innermost(estimator, X)
     if not hasattr(model, "_join"):
         raise ValueError(_common.NO_LOCATIONS)
-    scene = model._join(inner, 0.0)
-    points, geographic = _common.locations(scene)
-    return points[scene.rows], geographic
+    batch = model._join(inner, 0.0)
+    points, geographic = _common.locations(batch)
+    return points[batch.rows], geographic
 
 
 def _classes(estimator: Any, pos_label: Any) -> tuple[list[Any], Any]:

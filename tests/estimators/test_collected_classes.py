@@ -26,7 +26,7 @@ from sklearn_spatial import (
     SpatialProbitGMM,
     SpatialProbitLGMM,
 )
-from sklearn_spatial._inference import constant_lag, copula, covariance
+from sklearn_spatial._models.gmm import copula, inference, sampling
 from sklearn_spatial.datasets import make_spatial_classification, make_spatial_panel
 from sklearn_spatial.inspection import scenario
 from sklearn_spatial.model_selection import compare_models
@@ -179,7 +179,7 @@ def test_regions_give_the_errors_of_whole_draws(monkeypatch):
     large = make_spatial_classification(12_000, rho=0.4, structural=True, random_state=0)
     model = SpatialLogitLGMM(large.W, conditional=False).fit(large.data, large.target)
     whole = errors(model)
-    for module in (constant_lag, copula, covariance):
+    for module in (copula, inference, sampling):
         monkeypatch.setattr(module, "LARGE", 10_000)
     assert model._infer()._sampling._regions is not None
     assert_allclose(errors(model), whole, rtol=0.06)

@@ -11,7 +11,7 @@ from scipy.optimize import fsolve
 from sklearn.linear_model import Ridge
 
 from sklearn_spatial import SpatialLagRegressor
-from sklearn_spatial._inference.observed import observed_covariance, windows
+from sklearn_spatial._inference.sandwich import observed_covariance, windows
 from sklearn_spatial.datasets import make_local_lag_regression
 
 N = 240

@@ -7,9 +7,9 @@ from scipy import linalg, optimize, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_spatial import SpatialLagRegressor, SpatialLogitGMM, SpatialProbitGMM
-from sklearn_spatial._solvers.bias import without_bias
-from sklearn_spatial._solvers.conditions import conditions_at
-from sklearn_spatial._solvers.products import outcome_covariance
+from sklearn_spatial._models.gmm.bias import without_bias
+from sklearn_spatial._models.gmm.conditions import conditions_at
+from sklearn_spatial._models.gmm.products import outcome_covariance
 from sklearn_spatial.datasets import make_spatial_classification
 
 
@@ -155,7 +155,7 @@ def test_the_bias_of_the_product_moments_is_taken_out(monkeypatch):
         pairs.append([theta[-1], (better := without_bias(conditions, theta))[-1]])
         return better
 
-    monkeypatch.setattr("sklearn_spatial._solvers.gmm.without_bias", watched)
+    monkeypatch.setattr("sklearn_spatial._models.gmm.full.without_bias", watched)
     for generator in map(np.random.default_rng, range(25)):
         x, noise = generator.normal(size=(2, 150))
         model = SpatialProbitGMM(error_W=W, conditional=False, tol=0.01)

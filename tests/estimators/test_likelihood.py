@@ -15,7 +15,7 @@ from sklearn.metrics import log_loss
 from sklearn.neighbors import kneighbors_graph
 
 from sklearn_spatial import SpatialProbitML
-from sklearn_spatial._filters.cholesky import symbolic
+from sklearn_spatial._linalg.cholesky import symbolic
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
 
@@ -99,7 +99,7 @@ def test_flipping_a_label_moves_the_neighbours_and_not_the_row(sample, fitted):
     for row in np.argsort(np.abs(before - 0.5))[:5]:
         # A refit would also move the estimates, which every label informs.
         model = copy.deepcopy(fitted)
-        model._fit.y[model._fit.layout.order == row] ^= 1
+        model._fit.y[model._fit.training.order == row] ^= 1
         change = np.abs(model.predict_proba(sample.data)[:, 1] - before)
         assert change[row] < 1e-9
         assert change.max() > 0.05

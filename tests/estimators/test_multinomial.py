@@ -14,8 +14,8 @@ from sklearn_spatial import (
     SpatialMultinomialGMM,
     SpatialMultinomialLGMM,
 )
-from sklearn_spatial._inference.simulation import draw_classes
-from sklearn_spatial._solvers.choices import Choice
+from sklearn_spatial._models.gmm.simulation import draw_classes
+from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial.datasets import make_spatial_classification, make_spatial_panel
 from sklearn_spatial.weights import KNNWeights
 
@@ -148,7 +148,7 @@ def test_labels_help_and_a_row_never_hears_its_own():
     labels = model.set_params(conditional=True)._fit.labels.y
     labels[7] = (labels[7] + 1) % 3
     moved = np.abs(model.predict_proba(X) - given).max(axis=1)
-    assert moved[model._fit.layout.order[7]] == 0
+    assert moved[model._fit.training.order[7]] == 0
     assert moved.max() > 0.01
 
 

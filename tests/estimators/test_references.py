@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitGMM, SpatialProbitLGMM
-from sklearn_spatial._inference.influence import linearized_influence
 from sklearn_spatial._inference.tables import standard_errors
+from sklearn_spatial._models.gmm.influence import linearized_influence
 
 CLASSES = {
     "logit": (SpatialLogitLGMM, SpatialLogitGMM),

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
 from sklearn_spatial import SpatialLagRegressor, SpatialProbitGMM, SpatialProbitML, SpatialTobitML
-from sklearn_spatial._inference import rivals
+from sklearn_spatial._models.likelihood import alternatives
 from sklearn_spatial.datasets import make_spatial_censored, make_spatial_nugget
 from sklearn_spatial.diagnostics import dependence_tests, specification_tests
 
@@ -61,7 +61,7 @@ def test_a_likelihood_is_compared_with_the_fits_that_a_user_would_make():
 
 def test_only_a_doubtful_lag_is_cautioned_and_the_fit_pays_nothing(monkeypatch, recwarn):
     with monkeypatch.context() as patch:
-        patch.delattr(rivals.Rivals, "__init__")
+        patch.delattr(alternatives.Alternatives, "__init__")
         true, false = fitted(SpatialTobitML, LAG), fitted(SpatialTobitML, ERRORS)
         false.coef_table()
     true.effects()
@@ -78,7 +78,7 @@ def test_own_noise_points_to_the_nugget():
 
 
 def test_a_large_map_is_judged_on_a_part(monkeypatch):
-    monkeypatch.setattr(rivals, "MOST_UNITS", 4_000)
+    monkeypatch.setattr(alternatives, "MOST_UNITS", 4_000)
     for lags, is_doubted in [({"rho": 0.5}, False), ({"rho": 0, "lambda_": 0.6}, True)]:
         sample = make_spatial_censored(6_000, random_state=0, **lags)
         summary = fitted(SpatialTobitML, sample).summary()

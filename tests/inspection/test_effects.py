@@ -31,7 +31,7 @@ from sklearn_spatial import (
     SpatialProbitLGMM,
     SpatialProbitML,
 )
-from sklearn_spatial._inference import spread
+from sklearn_spatial._inference import multiplier
 from sklearn_spatial._inference.effects import Effects
 from sklearn_spatial._inference.response import Prediction, group_means
 from sklearn_spatial.inspection import effects
@@ -201,21 +201,21 @@ def test_jacobians_match_differences_in_the_parameters(name, options):
     rows = NUMBERS.join(COORDS).assign(**{"year": np.arange(N) % 2} if "period" in options else {})
     model = make(name, RECIPE, durbin=["size"], conditional=False, **options)
     inference = model.fit(rows, target(name))._infer()
-    response, (scene, variables) = model._response(inference), model._trained()
-    positions = response.spread(scene, True).positions
+    response, (batch, variables) = model._response(inference), model._trained()
+    positions = response.multiplier(batch, True).positions
 
     def at(theta):
         """Return the effects of size under a response with these parameters and new filters."""
-        codes = np.zeros(N, int) if scene.period_codes is None else scene.period_codes
+        codes = np.zeros(N, int) if batch.period_codes is None else batch.period_codes
         model._fit.estimate.lags = theta[positions[np.unique(codes, return_index=True)[1]]]
         linear = (
-            scene.features @ (response.coefficients @ theta) + (response.intercepts @ theta)[codes]
+            batch.features @ (response.coefficients @ theta) + (response.intercepts @ theta)[codes]
         )
         moved = replace(response, theta=theta, own_part=lambda *_: linear)
         lags = model._constant_spread(positions[np.unique(codes, return_index=True)[1]])(
-            scene, True
+            batch, True
         )
-        found = Effects(Prediction(moved, scene, lags), [1], scene.graphs["W"])
+        found = Effects(Prediction(moved, batch, lags), [1], batch.graphs["W"])
         return next(found.of([*variables.contrasts(None)][1:], group_means(0 * codes)))[1:]
 
     centre = inference.theta.copy()
@@ -277,8 +277,8 @@ def test_groups_and_sample_weights_average_the_units_effects():
 def test_probes_on_a_large_map_agree_with_exact_entries(monkeypatch):
     model = SpatialProbitLGMM(W, durbin=True).fit(NUMBERS, LATENT > 0)
     exact = model.effects()
-    monkeypatch.setattr(spread, "EXACT_UNITS", 10)
-    monkeypatch.setattr(spread, "_PROBED_CELLS", 64 * N)
+    monkeypatch.setattr(multiplier, "EXACT_UNITS", 10)
+    monkeypatch.setattr(multiplier, "_PROBED_CELLS", 64 * N)
     assert_allclose(model.effects().iloc[:, :6], exact.iloc[:, :6], rtol=0.03, atol=1e-5)
 
 

@@ -7,8 +7,8 @@ from scipy import sparse, stats
 from sklearn.metrics import log_loss
 
 from sklearn_spatial import SpatialLogitLGMM, SpatialProbitLGMM
-from sklearn_spatial._filters.graph import LagGraph
-from sklearn_spatial._prediction.messages import Messages
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._predict.messages import Messages
 from sklearn_spatial.datasets import load_lucas_county, make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
 

@@ -10,7 +10,7 @@ import pytest
 from catalogue import CLASSIFIERS, COORDS, NAMES, RECIPES, XY, N, W, X, make, output, target
 from numpy.testing import assert_allclose
 
-from sklearn_spatial._units import alone
+from sklearn_spatial._predict import rowwise
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.weights import KernelWeights, KNNWeights
 
@@ -56,7 +56,7 @@ def test_a_row_gets_the_same_alone_and_in_any_batch(case, monkeypatch):
     model, rows = fitted(case)
     found = last(model, rows)
     assert_allclose([last(model, rows[i : i + 1])[0] for i in (5, 6)], found[5:7], atol=1e-9)
-    monkeypatch.setattr(alone, "_ROWS", 256)
+    monkeypatch.setattr(rowwise, "_ROWS", 256)
     crowd = pd.concat([rows.assign(x0=0.1), rows[::-1], rows], ignore_index="x" in rows)
     assert_allclose(last(model, crowd)[N:], np.append(found[::-1], found), atol=1e-9)
 
@@ -92,7 +92,7 @@ def test_training_rows_get_the_same_alone_and_together(case):
 def test_a_row_does_not_hear_its_own_label_even_with_other_features(case):
     model, rows = fitted(case)
     other, unit = pickle.loads(pickle.dumps(model)), 40
-    row = rows[TRAIN].iloc[[model._fit.layout.order[unit]]].set_axis([999])
+    row = rows[TRAIN].iloc[[model._fit.training.order[unit]]].set_axis([999])
     row = row.assign(x0=row.x0 + (0 if case == "villages" else 0.5))
     other._fit.y[unit] = (other._fit.y[unit] + 1) % 3
     if case in (MANY, "villages"):
@@ -160,4 +160,4 @@ def test_a_durbin_term_is_the_lag_of_the_feature_that_was_cut():
     )
     cut, lags = model._tame_features[:, :2], model._tame_features[:, 2:]
     assert cut.min() > -1e4
-    assert_allclose(lags, model._fit.layout.graphs["W"] @ cut)
+    assert_allclose(lags, model._fit.training.graphs["W"] @ cut)

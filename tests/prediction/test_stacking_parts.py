@@ -11,15 +11,15 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern
 from sklearn.neighbors import kneighbors_graph
 
-from sklearn_spatial._prediction.stacking.scales import (
+from sklearn_spatial._models.stacking.combiner import fit_combiner
+from sklearn_spatial._models.stacking.scales import (
     Kernels,
     Queries,
     Surroundings,
     Walks,
     kriging_weights,
 )
-from sklearn_spatial._prediction.stacking.trees import TOP, Trees, add_leaves, as_steps, grow
-from sklearn_spatial._solvers.combiner import fit_combiner
+from sklearn_spatial._models.stacking.trees import TOP, Trees, add_leaves, as_steps, grow
 
 
 def surroundings(points):

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 from weights_support import AB, XY, by_row, make_map
 
 from sklearn_spatial import SpatialLagRegressor
-from sklearn_spatial._units.layout import lay_out
+from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial.weights import KNNWeights
 
 distributed = pytest.importorskip("distributed")
@@ -34,7 +34,7 @@ def test_a_scattered_graph_reaches_each_worker_once(tmp_path):
 
     rows = make_map(200)
     X, y = rows[AB], rows.a + np.sin(5 * rows.x)
-    graph = Watched(by_row(lay_out(rows, None, {"W": KNNWeights(5, XY)})))
+    graph = Watched(by_row(read_training_data(rows, None, {"W": KNNWeights(5, XY)})))
 
     def scores(W, grid):
         folds = KFold(4, shuffle=True, random_state=0)

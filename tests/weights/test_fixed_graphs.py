@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from weights_support import AB, XY, by_row, links, make_map, standardised
 
-from sklearn_spatial._units.layout import lay_out
-from sklearn_spatial._units.scene import join
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.training import read_training_data
+from sklearn_spatial._predict.joint import join
 from sklearn_spatial.weights import KNNWeights
 
 N = 30
@@ -57,7 +58,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_clean_graph_and_order(form):
     rows, W = FORMS[form]()
-    layout = lay_out(rows, None, {"W": W})
+    layout = read_training_data(rows, None, {"W": W})
     graph = layout.graphs["W"]
     assert_allclose(by_row(layout).toarray(), standardised(RAW))
     assert_allclose(layout.row_sums["W"], RAW.sum(axis=1)[layout.order])
@@ -81,12 +82,12 @@ def test_gal_file(tmp_path):
 def test_the_callers_matrix_is_neither_changed_nor_kept():
     matrix = scrambled_csr()
     before = copy.deepcopy(matrix)
-    layout = lay_out(X[:20], None, {"W": matrix})
+    layout = read_training_data(X[:20], None, {"W": matrix})
     assert_array_equal(matrix.indices, before.indices)
     assert_array_equal(matrix.data, before.data)
-    expected = join(layout, X[20:]).graphs["W"].toarray()
+    expected = join(Matcher(layout), X[20:]).graphs["W"].toarray()
     matrix.data[:] = 1
-    assert_array_equal(join(layout, X[20:]).graphs["W"].toarray(), expected)
+    assert_array_equal(join(Matcher(layout), X[20:]).graphs["W"].toarray(), expected)
 
 
 @pytest.mark.parametrize("standardize", [True, False])
@@ -131,47 +132,49 @@ def with_weight(value):
 )
 def test_errors_name_cause_and_cure(rows, W, words):
     with pytest.raises(ValueError, match=words):
-        lay_out(rows, None, {"W": W})
+        read_training_data(rows, None, {"W": W})
 
 
 def test_something_else_altogether():
     with pytest.raises(TypeError, match="M must be a libpysal Graph"):
-        lay_out(X, None, {"M": "queen"})
+        read_training_data(X, None, {"M": "queen"})
 
 
 def test_the_index_of_y_must_agree():
     y = pd.Series(np.arange(N), IDS)
     with pytest.raises(ValueError, match=r"index of y.*y.loc\[X.index\]"):
-        lay_out(NAMED, y[::-1], {"W": GRAPH})
+        read_training_data(NAMED, y[::-1], {"W": GRAPH})
     with pytest.raises(ValueError, match="index of y shows"):
-        lay_out(X.to_numpy()[::-1], y[::-1], {"W": GRAPH})
+        read_training_data(X.to_numpy()[::-1], y[::-1], {"W": GRAPH})
 
 
 def test_labels_that_a_bare_matrix_was_fitted_with_become_its_ids():
     rows = X.set_axis(np.arange(N) + 1)
-    layout = lay_out(rows, None, {"W": RAW})
-    scene = join(layout, rows.iloc[[7, 2]])
+    layout = read_training_data(rows, None, {"W": RAW})
+    scene = join(Matcher(layout), rows.iloc[[7, 2]])
     assert_array_equal(layout.order[scene.origin[scene.rows]], [7, 2])
 
 
 def test_large_maps_are_ordered_in_compact_runs_whatever_the_rows_order():
     rows = make_map(6_000)
     recipe = KNNWeights(8, XY)
-    layout = lay_out(rows, None, {"W": recipe})
+    layout = read_training_data(rows, None, {"W": recipe})
     for length in (8, 50, 300):
         runs = layout.coordinates("W").reshape(-1, length, 2)
         disc = np.sqrt(length / len(rows) / 2 / np.pi)
         assert np.median(np.sqrt(runs.var(axis=1).sum(axis=1))) < 2 * disc
     shuffled = rows.sample(frac=1, random_state=0)
-    again = lay_out(shuffled[AB], None, {"W": recipe.build(rows)})
+    again = read_training_data(shuffled[AB], None, {"W": recipe.build(rows)})
     assert_array_equal(shuffled.index[again.order], layout.order)
 
 
 def test_a_hub_linked_to_every_unit():
     rows = make_map(4_000)
-    matrix = by_row(lay_out(rows, None, {"W": KNNWeights(6, XY)}, standardize=False)).tolil()
+    matrix = by_row(
+        read_training_data(rows, None, {"W": KNNWeights(6, XY)}, standardize=False)
+    ).tolil()
     matrix[0, 1:] = matrix[1:, 0] = 1
-    layout = lay_out(rows, None, {"W": matrix}, standardize=False)
+    layout = read_training_data(rows, None, {"W": matrix}, standardize=False)
     assert (by_row(layout) != matrix.tocsr()).nnz == 0
     runs = layout.features[:, 2:].reshape(-1, 40, 2)
     assert np.median(runs.std(axis=1)) < 0.08

@@ -7,8 +7,9 @@ from numpy.testing import assert_array_equal
 from scipy.spatial.distance import cdist
 from weights_support import dense, links
 
-from sklearn_spatial._units.layout import lay_out
-from sklearn_spatial._units.scene import join
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.training import read_training_data
+from sklearn_spatial._predict.joint import join
 from sklearn_spatial.weights import MatchedWeights
 
 TOWNS = gpd.GeoSeries([shapely.box(i, 0, i + 1, 1) for i in range(9)], list("abcdefghi"))
@@ -72,9 +73,9 @@ def test_tables_a_graph_of_regions_and_held_out_rows():
     recipe = MatchedWeights(4, among="contiguous", contiguity=touching, **tables)
     assert_array_equal(links(X[["area"]], recipe) > 0, by_listing_all_pairs(X, "contiguous", 4))
 
-    layout = lay_out(X[:150], None, {"W": MatchedWeights(4, **SETTINGS)})
+    layout = read_training_data(X[:150], None, {"W": MatchedWeights(4, **SETTINGS)})
     assert layout.feature_names == ["area", "road"]
-    scene = join(layout, X[140:])
+    scene = join(Matcher(layout), X[140:])
     assert_array_equal(scene.labelled[scene.rows], np.arange(60) < 10)
     assert len(scene.origin) == 200
 

@@ -14,10 +14,11 @@ from sklearn.metrics.pairwise import haversine_distances
 from sklearn.neighbors import kneighbors_graph
 from weights_support import AB, XY, dense, links, make_map, standardised
 
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial._graph.neighbours import nearest, on_sphere
 from sklearn_spatial._graph.order import lexical_order
-from sklearn_spatial._units.layout import lay_out
-from sklearn_spatial._units.scene import join
+from sklearn_spatial._predict.joint import join
 from sklearn_spatial.weights import (
     ContiguityWeights,
     DelaunayWeights,
@@ -106,9 +107,9 @@ def test_a_geographic_crs_is_measured_on_the_sphere_and_another_crs_is_converted
     expected = standardised((METRES <= 3e4) * OTHERS)
     for coords in (None, "geometry", frame.geometry, frame):
         assert_allclose(links(frame, RadiusWeights(3e4, coords)), expected)
-    layout = lay_out(frame, None, {"W": RadiusWeights(3e4)})
+    layout = read_training_data(frame, None, {"W": RadiusWeights(3e4)})
     assert layout.feature_names == AB
-    scene = join(layout, frame.to_crs(3857))
+    scene = join(Matcher(layout), frame.to_crs(3857))
     assert len(scene.origin) == len(frame)
     assert scene.labelled.all()
 

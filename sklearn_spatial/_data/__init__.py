@@ -1,0 +1,1 @@
+"""The training data, and the matching of later rows to its units."""

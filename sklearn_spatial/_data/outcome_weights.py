@@ -1,0 +1,90 @@
+"""Sample weights and class weights, as one weight for each unit's outcome."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sklearn_spatial._estimators.record import Fit
+from sklearn_spatial._rows.table import count_rows, examples
+from sklearn_spatial._types import Array
+
+
+def weigh_outcomes(fit: Fit, y: Any, sample_weight: Any, classes: Array | None) -> None:
+    """Set ``fit.weights``.
+
+    A label whose weight is zero counts as missing. A number stays: it is its neighbours' lag.
+    """
+    by_class = fit.settings.get("class_weight")
+    if sample_weight is None and by_class is None:
+        return
+    weights = fit.labelled * 1.0
+    if sample_weight is not None:
+        index = fit.training.index if fit.training.index is not None else getattr(y, "index", None)
+        weights = _sample_weights(sample_weight, index, fit)
+    if classes is not None:
+        totals = np.bincount(np.maximum(fit.y, 0), weights, len(classes))[fit.ranks]
+        factors = _class_weights(by_class, classes, totals)
+        weights = weights * factors[np.argsort(fit.ranks)][fit.y]
+        if np.count_nonzero(totals * factors) < 2:
+            raise ValueError(
+                "The weights leave only one class, or none, with a weight above zero, and a "
+                "classifier needs two. Check sample_weight and class_weight."
+            )
+        fit.y[weights == 0] = -1
+    fit.weights = weights
+
+
+def _sample_weights(given: Any, index: Any, fit: Fit) -> Array:
+    n, is_pandas = len(fit.y), isinstance(given, pd.Series)
+    try:
+        values = given.to_numpy(float, na_value=np.nan) if is_pandas else np.asarray(given, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"sample_weight must be numbers, one for each row ({error}). Pass the column itself, "
+            "not its name."
+        ) from error
+    if values.shape not in ((), (n,)):
+        raise ValueError(
+            f"sample_weight has the shape {values.shape}, but X has {count_rows(n)}. Give one "
+            "weight for each row."
+        )
+    if is_pandas and isinstance(index, pd.Index) and given.index.tolist() != index.tolist():
+        raise ValueError(
+            f"The index of sample_weight ({examples(given.index)}) disagrees with that of the rows "
+            f"({examples(index)}). Use sample_weight.loc[X.index], or sample_weight.to_numpy() "
+            "if it is in X's order already."
+        )
+    # A unit without a label needs no weight.
+    values = np.where(fit.labelled, np.broadcast_to(values, n)[fit.training.order], 0.0)
+    for faulty, fault in ((~np.isfinite(values), "missing or infinite"), (values < 0, "negative")):
+        if faulty.any():
+            raise ValueError(
+                f"sample_weight is {fault} in {count_rows(faulty.sum())}. Give every labelled row "
+                "a finite weight; zero keeps a row as a neighbour, without its outcome."
+            )
+    if not values.any():
+        raise ValueError(
+            "sample_weight is zero in every labelled row, so there is nothing to fit. At least "
+            "one weight must be non-zero."
+        )
+    return values
+
+
+def _class_weights(given: Any, classes: Array, totals: Array) -> Array:
+    """Return each class's factor, as scikit-learn's ``compute_class_weight`` defines it."""
+    if given is None:
+        return np.ones(len(classes))
+    if isinstance(given, str):
+        return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+    labels = classes.tolist()
+    # A fold may lack a class. A stranger among the keys and a class without one are a slip.
+    if (strangers := [key for key in given if key not in labels]) and set(labels) - set(given):
+        raise ValueError(
+            f"class_weight names {examples(strangers)}, but the classes are {examples(labels, 8)}. "
+            "Use those as its keys."
+        )
+    factors = np.array([given.get(label, 1) for label in labels], float)
+    if not (np.isfinite(factors) & (factors >= 0)).all():
+        raise ValueError(f"class_weight must hold finite numbers, none negative. Got {given!r}.")
+    return factors

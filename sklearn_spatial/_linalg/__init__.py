@@ -1,0 +1,1 @@
+"""The spatial filter and its variances, sparse Cholesky factors, and the optimisers."""

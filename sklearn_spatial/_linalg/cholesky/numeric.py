@@ -1,0 +1,252 @@
+"""Factorise, solve, and invert on the factor's pattern.
+
+A panel holds the *inverse* of its triangular diagonal block, so that every step is a
+matrix product, which numba hands to BLAS.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from sklearn_spatial._compile import in_threads, kernel
+from sklearn_spatial._linalg.cholesky.symbolic import Panels, Structure
+from sklearn_spatial._types import Array
+
+
+def factorise(structure: Structure, values: Array) -> "Factor | DenseFactor":
+    """Factorise the matrix whose lower triangle is at its slots in ``values``, which are lost."""
+    return (DenseFactor if structure.is_dense else Factor)(structure, values)
+
+
+class DenseFactor:
+    """The factor of a matrix that is too small to be worth compiling for."""
+
+    def __init__(self, structure: Structure, values: Array) -> None:
+        square = values.reshape(len(structure.panels.order), -1).T
+        self._upper = linalg.cholesky(square, overwrite_a=True, check_finite=False)
+        self.log_det = 2 * float(np.log(np.diag(self._upper)).sum())
+
+    def solve(self, right: Array) -> Array:
+        return linalg.cho_solve((self._upper, False), right, check_finite=False)
+
+    def invert(self) -> Array:
+        return linalg.lapack.dpotri(self._upper)[0].T.ravel()
+
+
+class Factor:
+    """``L`` with ``LL' = matrix``."""
+
+    def __init__(self, structure: Structure, values: Array) -> None:
+        self._structure, self._values = structure, values
+
+        def eliminate(group: Array) -> float:
+            return _factorise(structure.panels, group, values)
+
+        self.log_det = sum(in_threads(eliminate, structure.branches)) + eliminate(structure.trunk)
+        if not np.isfinite(self.log_det):
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+
+    def solve(self, right: Array) -> Array:
+        """Solve for a vector, or for the columns of an array."""
+        panels = self._structure.panels
+        solution = np.ascontiguousarray(right.take(panels.order, axis=0))
+        if solution.size:
+            _substitute(panels, self._values, solution.reshape(len(right), -1))
+        return solution.take(panels.position, axis=0)
+
+    def invert(self) -> Array:
+        """Return the inverse's entries at the factor's slots."""
+        structure, inverse = self._structure, np.zeros(len(self._values))
+
+        def recur(group: Array) -> None:
+            _invert(structure.panels, group, self._values, inverse)
+
+        recur(structure.trunk)
+        in_threads(recur, structure.branches)
+        return inverse
+
+
+@kernel
+def _panel(panels: Panels, values: Array, s: int) -> tuple[Array, Array]:
+    rows = panels.rows[panels.row_start[s] : panels.row_start[s + 1]]
+    block = values[panels.start[s] : panels.start[s + 1]]
+    return rows, block.reshape(len(rows), panels.first[s + 1] - panels.first[s])
+
+
+@kernel
+def _scratch(panels: Panels) -> Array:
+    """Return room for any panel's rows by any panel's columns."""
+    height = width = 0
+    for s in range(len(panels.first) - 1):
+        height = max(height, panels.row_start[s + 1] - panels.row_start[s])
+        width = max(width, panels.first[s + 1] - panels.first[s])
+    return np.empty(height * width)
+
+
+@kernel
+def _product(left: Array, right: Array, room: Array) -> Array:
+    out = room[: left.shape[0] * right.shape[1]].reshape(left.shape[0], right.shape[1])
+    np.dot(left, right, out)
+    return out
+
+
+@kernel
+def _seek(rows: Array, row: int, low: int) -> int:
+    """Return the first place from ``low`` on whose entry is at least ``row``."""
+    high = len(rows)
+    if low < high and rows[low] >= row:
+        return low
+    while low < high:
+        middle = (low + high) >> 1
+        if rows[middle] < row:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def _invert_root(block: Array, work: Array) -> float:
+    """Replace a panel's diagonal block by the inverse of its Cholesky factor; return log det."""
+    width = block.shape[1]
+    log_det = 0.0
+    for i in range(width):
+        line = block[i]
+        # The rows above are inverted already, so row i of the factor is a product with them.
+        pivot = line[i]
+        for j in range(i):
+            total = 0.0
+            for k in range(j + 1):
+                total += block[j, k] * line[k]
+            work[j] = total
+            pivot -= total * total
+        log_det += np.log(pivot)
+        scale = 1.0 / np.sqrt(pivot)
+        for k in range(width):
+            line[k] = 0.0
+        for j in range(i):
+            weight = scale * work[j]
+            for k in range(j + 1):
+                line[k] -= weight * block[j, k]
+        line[i] = scale
+    return log_det
+
+
+@kernel
+def _factorise(panels: Panels, group: Array, values: Array) -> float:
+    """Compute a group's panels. Each gathers its own updates, so threads never collide."""
+    place = np.empty(len(panels.order), np.uint32)
+    room = _scratch(panels)
+    columns = np.empty(len(panels.order), np.uint32)
+    log_det = 0.0
+    for s in group:
+        rows, block = _panel(panels, values, s)
+        first, width = panels.first[s], block.shape[1]
+        for i in range(len(rows)):
+            place[rows[i]] = i
+        for source in panels.sources[panels.source_start[s] : panels.source_start[s + 1]]:
+            source_rows, source_block = _panel(panels, values, source)
+            low = _seek(source_rows, first, source_block.shape[1])
+            high = _seek(source_rows, first + width, low)
+            update = _product(source_block[low:], source_block[low:high].T, room)
+            for j in range(high - low):
+                columns[j] = source_rows[low + j] - first
+            for i in range(len(update)):
+                target = place[source_rows[low + i]]
+                if high - low == width:
+                    for j in range(width):
+                        block[target, j] -= update[i, j]
+                else:
+                    for j in range(high - low):
+                        block[target, columns[j]] -= update[i, j]
+
+        log_det += _invert_root(block, room)
+        if len(rows) > width:
+            _store(_product(block[width:], block[:width].T, room), block[width:])
+    return log_det
+
+
+@kernel
+def _store(source: Array, target: Array) -> None:
+    # Slice assignment would do, but it is slower and takes seconds to compile.
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] = source[i, j]
+
+
+@kernel
+def _subtract(source: Array, target: Array) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            target[i, j] -= source[i, j]
+
+
+@kernel
+def _substitute(panels: Panels, values: Array, x: Array) -> None:
+    """Overwrite ``x`` with ``L'⁻¹ L⁻¹ x``."""
+    count, k = len(panels.first) - 1, x.shape[1]
+    room, gathered = np.empty(x.size), np.empty(x.shape)
+    for s in range(count):
+        rows, block = _panel(panels, values, s)
+        own, width = x[panels.first[s] : panels.first[s + 1]], block.shape[1]
+        _store(_product(block[:width], own, room), own)
+        if len(rows) > width:
+            update = _product(block[width:], own, room)
+            for i in range(len(update)):
+                row = rows[width + i]
+                for j in range(k):
+                    x[row, j] -= update[i, j]
+    for s in range(count - 1, -1, -1):
+        rows, block = _panel(panels, values, s)
+        own, width = x[panels.first[s] : panels.first[s + 1]], block.shape[1]
+        if len(rows) > width:
+            for i in range(len(rows) - width):
+                row = rows[width + i]
+                for j in range(k):
+                    gathered[i, j] = x[row, j]
+            _subtract(_product(block[width:].T, gathered[: len(rows) - width], room), own)
+        _store(_product(block[:width].T, own, room), own)
+
+
+@kernel
+def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
+    """Fill a group's panels, which hold zeros, with the inverse Z, by Takahashi's recurrences.
+
+    With D the diagonal block, R the rows below it and G = L[R] D⁻¹:
+    Z[R, own] = -Z[R, R] G, and Z[own, own] = D'⁻¹ D⁻¹ - G' Z[R, own].
+    """
+    room, gain_room, known_room = _scratch(panels), _scratch(panels), _scratch(panels)
+    columns = np.empty(len(panels.order), np.uint32)
+    for turn in range(len(group) - 1, -1, -1):
+        rows, block = _panel(panels, values, group[turn])
+        width = block.shape[1]
+        own, lower, rows = block[:width], block[width:], rows[width:]
+        root = _panel(panels, factor, group[turn])[1]
+        _store(_product(root[:width].T, root[:width], room), own)
+        if len(rows) == 0:
+            continue
+        gain = _product(root[width:], root[:width], gain_room)
+
+        # Z[R, R] lies in later panels: take one panel's columns at a time.
+        low = 0
+        while low < len(rows):
+            later = panels.owner[rows[low]]
+            later_rows, later_block = _panel(panels, values, later)
+            high = _seek(rows, panels.first[later + 1], low)
+            height, span = len(rows) - low, high - low
+            known = known_room[: height * span].reshape(height, span)
+            for j in range(span):
+                columns[j] = rows[low + j] - panels.first[later]
+            found = -1
+            for i in range(height):
+                found = columns[i] if i < span else _seek(later_rows, rows[low + i], found + 1)
+                if span == later_block.shape[1]:
+                    for j in range(span):
+                        known[i, j] = later_block[found, j]
+                else:
+                    for j in range(span):
+                        known[i, j] = later_block[found, columns[j]]
+            _subtract(_product(known, gain[low:high], room), lower[low:])
+            if height > span:
+                _subtract(_product(known[span:].T, gain[high:], room), lower[low:high])
+            low = high
+        _subtract(_product(gain.T, lower, room), own)

@@ -1,0 +1,265 @@
+"""The precision matrix of the latent outcomes, and Gaussians built on it.
+
+With ``A = I - ρW`` and ``B = (I - λE) A``, the latent outcomes satisfy
+``B y* = (I - λE) Xβ + ε``, so their precision is ``Q = B'B``.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import add, matmul
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_spatial._linalg.cholesky.numeric import factorise
+from sklearn_spatial._linalg.cholesky.ordering import is_tangled
+from sklearn_spatial._linalg.cholesky.symbolic import (
+    MOST_ENTRIES,
+    FactorTooLarge,
+    Structure,
+    analyse,
+)
+from sklearn_spatial._linalg.hubs import Product, SparsePlusLowRank
+from sklearn_spatial._types import Array, Csr
+
+
+class LagStructure:
+    """A model's graphs, analysed once for all values of their lags.
+
+    If ``has_errors``, the last graph is that of the errors. ``groups`` numbers parts of the map
+    that no link joins, such as periods; each graph then has a lag for each, in that order.
+    """
+
+    def __init__(
+        self, graphs: Sequence[Csr], has_errors: bool = False, groups: Array | None = None
+    ) -> None:
+        self.matrices, self.has_errors, self.groups = graphs, has_errors, groups
+        self.n_groups = 1 if groups is None else int(groups.max()) + 1
+        self.graphs = [SparsePlusLowRank.from_graph(graph) for graph in graphs]
+        self.transposed = [graph.transposed() for graph in self.graphs]
+
+    @cached_property
+    def structure(self) -> Structure:
+        """The layout of the precision's factor."""
+        # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
+        links = [_ones_like(graph.bulk) for graph in reversed(self.graphs)]
+        if is_tangled(reduce(add, links)):
+            raise FactorTooLarge("a nearly dense matrix, and hours,")
+        reach = reduce(_product, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
+        return analyse(sparse.csr_array(_product(reach.T.tocsr(), reach)))
+
+    @cached_property
+    def polynomial(self) -> tuple[Array, sparse.csc_array]:
+        """Q without hubs, as a polynomial in the lags: each term's powers, and its entries.
+
+        A term's entries are a column for each group, by slot, with the diagonal halved.
+        """
+        structure, n = self.structure, self.matrices[0].shape[0]
+        terms: dict[tuple[int, ...], Csr] = {(): sparse.eye_array(n, format="csr")}
+        for graph, transposed in zip(self.graphs[::-1], self.transposed[::-1], strict=True):
+            inner, terms = terms, {}
+            for powers, matrix in inner.items():
+                half = matrix @ graph.bulk if any(powers) else graph.bulk
+                terms[0, *powers], terms[1, *powers] = matrix, -(half + half.T)
+                terms[2, *powers] = transposed.bulk @ half
+        columns = []
+        for matrix in terms.values():
+            entries = matrix.tocoo()
+            lower = np.flatnonzero(entries.row >= entries.col)
+            row, column = entries.row[lower], entries.col[lower]
+            data = entries.data[lower] / (1 + (row == column))
+            slots = structure.slots(row, column).astype(np.int32)
+            groups = np.arange(self.n_groups)
+            members = [slice(None)] if self.groups is None else self.groups[row] == groups[:, None]
+            columns += [(data[member], slots[member]) for member in members]
+        data, slots = map(np.concatenate, zip(*columns, strict=True))
+        ends = np.cumsum([0] + [len(column[0]) for column in columns], dtype=np.int32)
+        shape = structure.panels.start[-1], len(columns)
+        return np.array(list(terms)), sparse.csc_array((data, slots, ends), shape)
+
+    @cached_property
+    def parts(self) -> list["LagStructure"]:
+        """One field for each graph: ``det B`` is cheaper and better conditioned by factors."""
+        return [LagStructure([graph], groups=self.groups) for graph in self.matrices]
+
+    def by_group(self, columns: Sequence[Array]) -> Array:
+        """Split a column for each graph into a column for each lag."""
+        if self.groups is None:
+            return np.column_stack(columns)
+        member = self.groups[:, None] == np.arange(self.n_groups)
+        return np.hstack([column[:, None] * member for column in columns])
+
+
+def _product(left: Csr, right: Csr) -> Csr:
+    """Multiply two patterns that have diagonals, unless the result is sure to be too large."""
+    longest = np.maximum.reduceat(np.diff(right.indptr)[left.indices], left.indptr[:-1])
+    # The analysis holds several copies of the pattern.
+    if (entries := 4 * int(longest.sum(dtype=np.int64))) > MOST_ENTRIES:
+        raise FactorTooLarge.of(entries)
+    return left @ right
+
+
+def _ones_like(graph: Csr) -> Csr:
+    return sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), shape=graph.shape)
+
+
+class LagPrior:
+    """A field at given lags, ρ before λ."""
+
+    def __init__(self, field: LagStructure, lags: Array) -> None:
+        self.field, self.lags = field, lags
+        self._lags = lags.reshape(len(field.graphs), field.n_groups)
+        each = self._lags[:, 0] if field.groups is None else self._lags[:, field.groups]
+        self._filters = [graph.filter(lag) for graph, lag in zip(field.graphs, each, strict=True)]
+        self._transposed = [g.filter(lag) for g, lag in zip(field.transposed, each, strict=True)]
+        self.root, self.root_transposed = Product(self._filters[::-1]), Product(self._transposed)
+        self.precision = Product(self._transposed + self._filters[::-1])
+
+    def monomials(self, powers: Array) -> Array:
+        """Return the lags' products at some powers, by term and group."""
+        return (self._lags ** powers[:, :, None]).prod(axis=1)
+
+    def whiten(self, columns: Array) -> Array:
+        """Return ``(I - λE) @ columns``."""
+        return self._filters[-1].apply(columns) if self.field.has_errors else columns
+
+    def residual_slopes(self, latent: Array, index: Array | float) -> Array:
+        """Return minus the derivative of ``B latent - (I - λE) index``, a column for each lag."""
+        graphs = self.field.graphs
+        slopes = []
+        for k in range(len(graphs) - self.field.has_errors):
+            slope = graphs[k].apply(latent)
+            for later in self._filters[k + 1 :]:
+                slope = later.apply(slope)
+            slopes.append(slope)
+            latent = self._filters[k].apply(latent)
+        if self.field.has_errors:
+            slopes.append(graphs[-1].apply(latent - index))
+        return self.field.by_group(slopes)
+
+    def covariance_slopes(self, deviation: Array, whitened: Array) -> Array:
+        """Return ``B ∂(Q⁻¹) Q deviation`` for each lag, given ``whitened = B deviation``."""
+        slopes = []
+        for k, graph in enumerate(self.field.transposed):
+            slope = whitened
+            for factor in reversed([*self._transposed[:k], graph, *self._transposed[k + 1 :]]):
+                slope = factor.apply(slope)
+            slopes.append(self.solve_root(slope, transposed=True))
+        return self.residual_slopes(deviation, 0.0) + self.field.by_group(slopes)
+
+    def solve_root(self, values: Array, *, transposed: bool = False) -> Array:
+        """Return ``B⁻¹ values``, or ``B'⁻¹ values``."""
+        if not self.lags.any():
+            return values
+        if len(self._filters) > 1:
+            for part in self._parts[:: 1 if transposed else -1]:
+                values = part.solve_root(values, transposed=transposed)
+            return values
+        if transposed:
+            return self.root.apply(self.gaussian.solve(values))
+        return self.gaussian.solve(self.root_transposed.apply(values))
+
+    @cached_property
+    def gaussian(self) -> "Gaussian":
+        """The covariance ``Q⁻¹``."""
+        return Gaussian(self, np.zeros(self.field.matrices[0].shape[0]))
+
+    @cached_property
+    def _parts(self) -> list["LagPrior"]:
+        return [LagPrior(*pair) for pair in zip(self.field.parts, self._lags, strict=True)]
+
+    def traces(self, gaussian: "Gaussian") -> Array:
+        """Return ``-tr(Σ ∂Q) / 2`` for each lag."""
+        if not self.lags.any():
+            return np.zeros(len(self.lags))
+        powers, entries = self.field.polynomial
+        by_term = (entries.T @ gaussian.entries).reshape(len(powers), -1)
+        traces, of_hubs = [], []
+        for k, graph in enumerate(self.field.graphs):
+            lowered = np.maximum(powers - (np.arange(powers.shape[1]) == k), 0)
+            traces.append(-powers[:, k] @ (self.monomials(lowered) * by_term))
+            factors = [*self._filters[:k], graph, *self._filters[k + 1 :]]
+            of_hubs.append(gaussian.hubs_part(Product(self._transposed + factors[::-1])))
+        return np.concatenate(traces) + self.field.by_group(of_hubs).sum(axis=0)
+
+    @cached_property
+    def log_det(self) -> tuple[float, Array]:
+        """``log det B`` and its gradient in the lags."""
+        if not self.lags.any():
+            return 0.0, np.zeros(len(self.lags))
+        if len(self._filters) > 1:
+            values, slopes = zip(*(part.log_det for part in self._parts), strict=True)
+            return sum(values), np.concatenate(slopes)
+        gaussian = self.gaussian
+        traces = self.traces(gaussian)
+        gaussian.forget_inverse()
+        return 0.5 * gaussian.log_det, -traces
+
+    def scales(self) -> tuple[Array, Array]:
+        """Return σ² and the diagonal of ``B⁻¹``, which is ``Σ B'``."""
+        return self.gaussian.variances, self.gaussian.diagonal_with(self.root)
+
+
+class Gaussian:
+    """The covariance ``Σ = (Q + diag(shift))⁻¹``, with hubs brought in by Woodbury's identity."""
+
+    def __init__(self, prior: LagPrior, shift: Array) -> None:
+        n = len(shift)
+        self._left = self._right = np.zeros((n, 0))
+        # At zero lags Σ is diagonal.
+        self._diagonal = None if prior.lags.any() else 1 / (1 + shift)
+        if self._diagonal is not None:
+            self.log_det = float(np.log1p(shift).sum())
+            return
+        self._structure, (powers, entries) = prior.field.structure, prior.field.polynomial
+        values, diagonal = entries @ prior.monomials(powers).ravel(), self._structure.diagonal
+        values[diagonal] = 2 * values[diagonal] + shift
+        self._factor = factorise(self._structure, values)
+        self.log_det = self._factor.log_det
+        # Σ is the inverse of the sparse part, less left @ right.T.
+        left, right = prior.precision.low_rank
+        if left.size:
+            left, self._right = self._factor.solve(left), self._factor.solve(right)
+            core = np.eye(left.shape[1]) + right.T @ left
+            self._left = left @ np.linalg.inv(core)
+            self.log_det += float(np.linalg.slogdet(core)[1])
+
+    def solve(self, values: Array) -> Array:
+        """Return ``Σ @ values``."""
+        if self._diagonal is not None:
+            return (self._diagonal * values.T).T
+        solution = self._factor.solve(values)
+        if self._left.size:
+            solution -= self._left @ (self._right.T @ values)
+        return solution
+
+    @cached_property
+    def entries(self) -> Array:
+        """The sparse part's inverse, by slot."""
+        return self._factor.invert()
+
+    def forget_inverse(self) -> None:
+        """Free the memory that solves do not need."""
+        vars(self).pop("entries", None)
+
+    @property
+    def variances(self) -> Array:
+        if self._diagonal is not None:
+            return self._diagonal
+        return self.entries[self._structure.diagonal] - (self._left * self._right).sum(axis=1)
+
+    def hubs_part(self, matrix: Product) -> Array:
+        """Return what hubs add to the diagonal of ``matrix @ Σ``."""
+        if not self._left.size:
+            return np.zeros(len(self._left))
+        left, right = matrix.low_rank
+        lost = (matrix.apply_bulk(self._left) * self._right).sum(axis=1)
+        return (left * self.solve(right)).sum(axis=1) - lost
+
+    def diagonal_with(self, matrix: Product) -> Array:
+        """Return the diagonal of ``matrix @ Σ``, for a matrix within the precision's pattern."""
+        bulk = reduce(matmul, [factor.bulk for factor in matrix.factors]).tocoo()
+        if self._diagonal is not None:
+            return bulk.diagonal() * self._diagonal
+        products = bulk.data * self.entries[self._structure.slots(bulk.row, bulk.col)]
+        return np.bincount(bulk.row, products, bulk.shape[0]) + self.hubs_part(matrix)

@@ -1,0 +1,1 @@
+"""One folder for each model family, with its solver and its results."""

@@ -1,0 +1,1 @@
+"""Logit, probit and multinomial logit with constant lags, by linearised or full GMM."""

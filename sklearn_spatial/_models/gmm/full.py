@@ -1,0 +1,90 @@
+"""Full GMM on the generalised residuals of all classes and periods.
+
+The first step is the nonlinear two-stage least squares of Santos and Proença, "The inversion
+of the spatial lag operator in nonlinear models", section 2.2. The optimal instruments are the
+residuals' expected gradient over their variance, which is the Jacobian of the index.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+from sklearn_spatial._linalg.newton import Descent, Local, Report, descend, silent
+from sklearn_spatial._models.gmm.bias import without_bias
+from sklearn_spatial._models.gmm.conditions import Conditions, conditions_at
+from sklearn_spatial._models.gmm.marginal import climb_from_plain, fit_marginal, fit_unlagged, tamed
+from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._regression.convergence import not_converged, on_boundary
+from sklearn_spatial._types import Array
+
+
+@dataclass(frozen=True)
+class GMMFit:
+    """``anchor`` is the estimate at which the last step's conditions were set."""
+
+    estimate: Estimate
+    anchor: Array
+
+
+def _minimize(
+    conditions: Conditions, start: Array, *, max_iter: int, tol: float, rough: bool, report: Report
+) -> Descent:
+    problem = conditions.problem
+
+    def evaluate(theta: Array) -> Local:
+        moments, slopes, indices = conditions.at(theta, rough)
+        shrinkage, curvature = problem.penalty @ theta, slopes.T @ slopes + problem.penalty
+        value = float(moments @ moments + theta @ shrinkage) / 2
+        return Local(value, shrinkage - moments @ slopes, curvature, [i.choice for i in indices])
+
+    bounds, hasty = problem.bounds(), not problem.is_small
+    return descend(evaluate, start, bounds, max_iter=max_iter, tol=tol, report=report, hasty=hasty)
+
+
+def fit_gmm(
+    problem: Problem, *, second_step: str | None, max_iter: int, tol: float, report: Report = silent
+) -> GMMFit:
+    """Estimate the coefficients and the lags, from no knowledge of them."""
+    plain = fit_unlagged(problem)
+    if not problem.has_links.any() or plain.is_perfect:
+        return GMMFit(plain.estimate, plain.theta)
+    problem, plain = tamed(problem, plain)
+    theta = anchor = plain.theta
+
+    # 1. The marginal fit without errors is a consistent start that never runs away.
+    bounds, has_errors = problem.bounds(), problem.filter.errors is not None
+    bounds[problem.lag_positions[:, len(problem.filter.lagged) :]] = 0
+    n_iter = 0
+    if problem.filter.lagged:
+        found = climb_from_plain(problem, plain, bounds, max_iter=max_iter, tol=0.1, report=report)
+        theta, n_iter = found.theta, found.n_iter
+
+    # 2. Each later step sets its conditions at the estimate of the one before.
+    steps: list[str | None] = [None, "weights"] if second_step == "weights" else [None]
+    if second_step == "instruments":
+        steps = ["instruments", "instruments"] if has_errors else []
+    solve = partial(fit_marginal, problem, bounds=bounds)
+    for step in steps:
+        anchor, conditions = theta, conditions_at(problem, step, theta)
+        solve = partial(_minimize, conditions)
+        found = solve(theta, max_iter=max_iter, tol=0.1, rough=True, report=report)
+        theta, n_iter = found.theta, n_iter + found.n_iter
+
+    # 3. A rough σ has got near the answer, which leaves a step or two to the exact one.
+    tol = tol if problem.is_small else max(tol, 0.01)
+    found = solve(theta, max_iter=max_iter, tol=tol, rough=False, report=report)
+    theta, n_iter = found.theta, n_iter + found.n_iter
+
+    # 4. The moments on products of residuals pull the lags down in a small sample.
+    choices = found.local.extra
+    if has_errors and found.converged and (better := without_bias(conditions, theta)) is not theta:
+        theta, choices = better, [index.choice for index in problem.indices_at(better, rough=True)]
+
+    troubles = plain.troubles + ([] if found.converged else [not_converged(max_iter)])
+    troubles += on_boundary(theta[problem.n_beta :], problem.limits)
+    slack = 2 + 0.01 * problem.total_weight
+    if problem.log_likelihood(found.local.extra) < plain.log_likelihood - slack:
+        troubles.append(
+            f"The estimate fits worse than the plain {problem.name}, as happens when the "
+            'moments are weak. Use second_step="instruments".'
+        )
+    return GMMFit(Estimate.of(theta, choices, n_iter, troubles), anchor)

@@ -1,0 +1,214 @@
+"""Inference for a model with constant lags, each piece computed when first asked for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from sklearn_spatial._inference import specification
+from sklearn_spatial._inference.sandwich import cluster_cautions
+from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._linalg.algebra import independent_columns
+from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
+from sklearn_spatial._models.gmm.copula import Copula
+from sklearn_spatial._models.gmm.influence import Influence
+from sklearn_spatial._models.gmm.linearized import jacobians_at_zero
+from sklearn_spatial._models.gmm.marginal import Unlagged, fit_unlagged, local_likelihood
+from sklearn_spatial._models.gmm.problem import Index, Problem
+from sklearn_spatial._models.gmm.sampling import Sampling
+from sklearn_spatial._models.gmm.simulation import LARGE
+from sklearn_spatial._regression.choices import Choice
+from sklearn_spatial._regression.instruments import Instruments
+from sklearn_spatial._regression.regressors import Regressors
+from sklearn_spatial._types import Array
+
+
+class ChoiceInference:
+    """What every estimate has, whatever gives its covariance."""
+
+    def __init__(self, problem: Problem, theta: Array) -> None:
+        self.problem, self.theta, self.design = problem, theta, problem.design
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of theta."""
+        raise NotImplementedError
+
+    @cached_property
+    def indices(self) -> list[Index]:
+        return self.problem.indices_at(self.theta)
+
+    @cached_property
+    def plain(self) -> Unlagged:
+        return fit_unlagged(self.problem)
+
+    @cached_property
+    def _null_log_likelihood(self) -> float:
+        counts = np.array([period.counts for period in self.problem.periods])
+        shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+        return float(special.xlogy(counts, shares).sum())
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether the features matter clearly enough to identify a lag."""
+        count = self.design.features.shape[1] * self.problem.periods[0].n_indices
+        return specification.has_signal(
+            self.plain.log_likelihood - self._null_log_likelihood, count
+        )
+
+    def facts(self) -> dict[str, str]:
+        fitted = self.problem.log_likelihood([index.choice for index in self.indices])
+        explained = 1 - fitted / self._null_log_likelihood if self._null_log_likelihood else 0.0
+        return {"Pseudo R² (McFadden, unconditional)": f"{explained:.4f}"}
+
+    def cautions(self) -> list[str]:
+        return []
+
+
+class MomentInference(ChoiceInference):
+    """The covariance and the tests of an estimate from moment conditions."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        influence: Callable[["MomentInference"], list[Influence]],
+        *,
+        cov_type: str,
+        seed: int,
+        clusters: Array | None = None,
+        is_weighted: bool = False,
+    ) -> None:
+        super().__init__(problem, theta)
+        self._influence, self._cov_type, self._seed = influence, cov_type, seed
+        self._clusters, self._is_weighted = clusters, is_weighted
+        self._has_lag = problem.has_links[:, : len(problem.filter.lagged)]
+        # A covariance is a sum over units, and on a large map the noise of a rough σ cancels.
+        self.rough = max(period.filter.n for period in problem.periods) > LARGE
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the covariance rests on observed residuals."""
+        return self._is_weighted or self._clusters is not None or self._cov_type == "independent"
+
+    @cached_property
+    def working_indices(self) -> list[Index]:
+        """The indices that a covariance rests on."""
+        return self.problem.indices_at(self.theta, rough=True) if self.rough else self.indices
+
+    @cached_property
+    def _sampling(self) -> Sampling:
+        periods, theta = self.problem.periods, self.theta
+        choices: list[Choice]
+        if self.rough and "working_indices" not in vars(self):
+            choices = [period.rough_choice(theta) for period in periods]
+        else:
+            choices = [index.choice for index in self.working_indices]
+        lags = [period.split(theta)[1] for period in periods]
+        copula = Copula(periods, choices, lags, self._seed, self._clusters)
+        return Sampling(copula, self._cov_type, self._is_weighted)
+
+    @cached_property
+    def _n_clusters(self) -> int:
+        if self._clusters is None:
+            return 0
+        counted = [period.weigh(np.ones(len(period.y))) > 0 for period in self.problem.periods]
+        return len(np.unique(self._clusters[np.concatenate(counted)]))
+
+    @cached_property
+    def _unidentified(self) -> Array:
+        """Where in theta the lags are that are estimated, but that the features cannot identify."""
+        problem = self.problem
+        lags = np.unique(problem.lag_positions[:, : self._has_lag.shape[1]][self._has_lag])
+        if not len(lags) or not self.has_signal:
+            return lags
+        plain = self.plain
+        jacobians = jacobians_at_zero(problem, plain, [period.X for period in problem.periods])
+        curvature = local_likelihood(problem, plain.theta, plain.choices, jacobians, True).curvature
+        return lags[~independent_columns(curvature)[lags]]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of theta."""
+        influences = self._influence(self)
+        covariance, lags = self._sampling.covariance(influences), self._unidentified
+        limits = self.problem.limits[lags - self.problem.n_beta]
+        return specification.widen(covariance, self.theta, lags, limits)
+
+    @cached_property
+    def _instruments(self) -> list[Instruments]:
+        return self.problem.instruments()
+
+    @cached_property
+    def overidentification(self) -> ChiSquare:
+        """The test that the residuals are unrelated to the features and their lags."""
+        problem, parts, influences = self.problem, [], []
+        for period, index, own in zip(
+            problem.periods, self.indices, self._instruments, strict=True
+        ):
+            # Absent classes have no moments, and those of the others sum to zero.
+            free = np.eye(period.n_indices)[:, np.flatnonzero(period.counts)[1:] - 1]
+            Z = Regressors.of(own.blocks, period.n_indices)
+            parts.append(PeriodConditions(period, Z, np.kron(own.basis, free)))
+            influences.append(Influence.of(period, Z, (index.choice, parts[-1].root)))
+        moments, slopes = Conditions(problem, parts).linear(
+            [index.choice for index in self.indices], [index.jacobian for index in self.indices]
+        )
+        # The intercept of an absent class moves nothing, and λ has a moment of its own.
+        slopes[:, np.abs(slopes).max(axis=0, initial=0) < 1e-7] = 0
+        slopes[:, problem.lag_positions[:, len(problem.filter.lagged) :]] = 0
+        return specification.overidentification(moments, slopes, self._side_by_side(influences))
+
+    def _side_by_side(self, influences: list[Influence]) -> Array:
+        """Return the joint covariance of statistics of which each period has its own."""
+        sizes = [part.response.shape[1] for part in influences]
+        periods = np.repeat(np.arange(len(sizes)), sizes)
+        places = np.eye(len(periods))
+        wide = [
+            replace(part, response=part.response @ places[periods == t])
+            for t, part in enumerate(influences)
+        ]
+        # Between periods, many moments would leave more noise than an inverse can bear.
+        trust = max(0.0, 1 - 5 * len(periods) / min(max(self._n_clusters, 1), 1_000))
+        return self._sampling.covariance(wide) * np.where(periods == periods[:, None], 1, trust)
+
+    @cached_property
+    def instrument_strength(self) -> float:
+        """The smallest first-stage F among the lags, with the classes pooled."""
+        strengths = []
+        for t, g in np.argwhere(self._has_lag):
+            period = self.problem.periods[t]
+            outcomes = period.y[:, None] == np.arange(period.n_indices == 1, len(period.counts))
+            if period.weights is not None:
+                outcomes = period.weigh(outcomes - np.average(outcomes, 0, period.weights))
+            graph, instruments = period.filter.lagged[g], self._instruments[t]
+            strengths.append(specification.first_stage_f(period.X, instruments, graph, outcomes))
+        return min(strengths)
+
+    def facts(self) -> dict[str, str]:
+        clustered = f", {self._n_clusters:,} clusters" * (self._clusters is not None)
+        facts = {"Covariance": self._cov_type + clustered, **super().facts()}
+        if self._has_lag.any():
+            facts["Over-identification (Hansen J)"] = str(self.overidentification)
+            facts["Instrument strength (first-stage F)"] = f"{self.instrument_strength:.1f}"
+        return facts
+
+    def cautions(self) -> list[str]:
+        cautions = []
+        if self._has_lag.any():
+            cautions = specification.instrument_cautions(
+                len(self._unidentified) > 0,
+                self.overidentification,
+                self.instrument_strength,
+                self._cov_type,
+            )
+        if self._clusters is not None:
+            cautions += cluster_cautions(self._n_clusters)
+        elif len(self.problem.periods) > 1:
+            cautions.append(
+                "No place is known to recur, so the errors take the periods as independent. If "
+                "the same units are observed again, name the column of their ids in cluster=."
+            )
+        return cautions

@@ -1,0 +1,190 @@
+"""Linearised GMM with one lag or two, and its adjustment.
+
+Geniaux and Diallo, "Spatial logit for large samples with local spatial lag and regional
+spatial random effects using linearized GMM: an application to land use models", section 2.1.
+For many classes and periods, Diallo and Geniaux, "Spatial panel multinomial logit models for
+large samples", with the derivatives across classes that it leaves out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklearn_spatial._linalg.algebra import independent_columns, inverse
+from sklearn_spatial._linalg.filter import EDGE
+from sklearn_spatial._linalg.newton import Report, silent
+from sklearn_spatial._linalg.probing import Moments
+from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
+from sklearn_spatial._models.gmm.marginal import (
+    Unlagged,
+    climb_from_plain,
+    fit_marginal,
+    fit_unlagged,
+    tamed,
+)
+from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._regression.instruments import Instruments
+from sklearn_spatial._regression.regressors import Regressors
+from sklearn_spatial._types import Array
+
+# Above this total lag, linearising at zero overstates it markedly.
+STRONG_LAG = 0.5
+# The replacement fit stays this far inside the stable region.
+FALLBACK_EDGE = 0.95
+# A weak lag's fit may trail the plain model's by this much log-likelihood a row, by chance.
+SLACK = 0.002
+
+
+@dataclass(frozen=True)
+class LinearSolve:
+    """Two-stage least squares on a plain fit's residuals, linearised in β and some lags.
+
+    ``theta`` moves by the weighted moments times ``response``.
+    """
+
+    plain: Unlagged
+    conditions: Conditions
+    jacobians: list[Regressors]
+    response: Array
+    theta: Array
+
+
+def jacobians_at_zero(
+    problem: Problem, plain: Unlagged, columns: Sequence[Array], held: int | None = None
+) -> list[Regressors]:
+    """Return the Jacobian of each period's index at zero lags. Graph ``held`` has no effect."""
+    jacobians = []
+    for period, X, choice in zip(problem.periods, columns, plain.choices, strict=True):
+        jacobians.append(Regressors.of([X], period.n_indices, len(period.filter.graphs)))
+        for g, graph in enumerate(period.filter.lagged):
+            if g != held:
+                jacobians[-1].directions[:, :, g] = graph.rows.times(choice.index)
+    return jacobians
+
+
+def _linear_solve(
+    problem: Problem, plain: Unlagged, jacobians: list[Regressors], instruments: list[Instruments]
+) -> LinearSolve:
+    """Project the residuals' gradient on the instruments, and regress the residuals on that."""
+    triples = zip(problem.periods, instruments, plain.choices, strict=True)
+    conditions = Conditions(problem, [PeriodConditions.two_stage(*each, True) for each in triples])
+    moments, projected = conditions.linear(plain.choices, jacobians)
+    precision = projected.T @ projected + problem.penalty
+    # A lag whose gradient the features explain is not identified, and stays at zero.
+    known = independent_columns(precision)
+    bread = inverse(precision * np.outer(known, known))
+    theta = plain.theta + bread @ (moments @ projected - problem.penalty @ plain.theta)
+    return LinearSolve(plain, conditions, jacobians, projected @ bread, theta)
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The estimate before adjustment. ``second`` keeps the lags of graph ``kept`` of ``first``."""
+
+    theta: Array
+    instruments: list[Instruments]
+    first: LinearSolve
+    second: LinearSolve | None = None
+    kept: int = 0
+
+
+def linearize(problem: Problem, plain: Unlagged, report: Report = silent) -> Linearization:
+    # 1. Solve for all lags at once.
+    report("linear solve")
+    periods, instruments = problem.periods, problem.instruments()
+    jacobians = jacobians_at_zero(problem, plain, [period.X for period in periods])
+    first = _linear_solve(problem, plain, jacobians, instruments)
+    kept = int(np.argmin([graph.matrix.nnz for graph in problem.filter.lagged]))
+    if len(problem.filter.lagged) < 2 or problem.strength(first.theta)[:, kept].max() >= EDGE:
+        return Linearization(first.theta, instruments, first)
+
+    # 2. Keep the lags of the graph with fewer neighbours, filter by them, and solve again.
+    report("second lag")
+    at, filtered = problem.lag_positions[:, kept], []
+    for period, lag in zip(periods, first.theta[at], strict=True):
+        operator = period.filter.with_graphs([period.filter.lagged[kept]]).at([lag])
+        filtered.append(operator.mean(period.X) / operator.sigma()[:, None])
+    plain = fit_unlagged(problem, filtered)
+    jacobians = jacobians_at_zero(problem, plain, filtered, kept)
+    second = _linear_solve(problem, plain, jacobians, instruments)
+    theta = second.theta.copy()
+    theta[at] = first.theta[at]
+    return Linearization(theta, instruments, first, second, kept)
+
+
+def adjustment(moments: Sequence[Moments]) -> tuple[float, Array]:
+    """Return ``Σσᵢ / tr(A⁻¹)`` over all periods, and its derivative in each one's lags if known."""
+    trace = sum(part.diagonal.sum() for part in moments)
+    factor = float(sum(part.sigma.sum() for part in moments) / trace)
+    slopes = [(0.5 / m.sigma) @ m.d_variance - factor * m.d_diagonal.sum(axis=0) for m in moments]
+    return factor, np.concatenate(slopes) / trace
+
+
+@dataclass(frozen=True)
+class LinearizedFit:
+    """``replaced``: the linear estimate was unusable, and ``estimate`` is the marginal fit."""
+
+    estimate: Estimate
+    first_theta: Array
+    adjustment: float
+    replaced: bool
+
+
+def better_classes(problem: Problem) -> str:
+    """Name the classes that estimate a strong lag well."""
+    if problem.periods[0].n_indices > 1:
+        return "SpatialMultinomialGMM"
+    return "SpatialLogitGMM, SpatialProbitGMM or SpatialProbitML"
+
+
+def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -> LinearizedFit:
+    """Return the paper's estimate, or a valid fit where that is not one."""
+    report("plain model")
+    plain, periods, k = fit_unlagged(problem), problem.periods, problem.n_beta
+    if not problem.has_links.any() or plain.is_perfect:
+        return LinearizedFit(plain.estimate, plain.theta, 1.0, False)
+    solved = linearize(problem, plain, report)
+    theta, first_theta = solved.theta, solved.first.theta
+    del solved  # The instruments are the largest arrays of a fit.
+
+    strength, reason = problem.strength(theta), "is outside the stable region"
+    if plain.runaway is not None:
+        reason = "rests on coefficients that have no finite value"
+    elif strength.max() < EDGE:
+        # 3. Undo the shrinkage of β that linearising causes.
+        report("adjustment")
+        operators = [period.filter.at(period.split(theta)[1]) for period in periods]
+        moments = [operator.moments(rough=True) for operator in operators]
+        factor, _ = adjustment(moments)
+        # Beside a rough σ, single precision is enough, and takes a third of the sweeps.
+        precision = np.float64 if problem.is_small else np.float32
+        indices = [
+            operator.mean((p.X @ p.split(theta)[0]).astype(precision)) / part.sigma[:, None]
+            for p, operator, part in zip(periods, operators, moments, strict=True)
+        ]
+        # The adjusted fit is judged either way, so that ``adjust`` only rescales β.
+        choices = [p.choose(factor * index) for p, index in zip(periods, indices, strict=True)]
+        slack = 0 if strength.sum(axis=1).max() > STRONG_LAG else 2 + SLACK * problem.total_weight
+        if problem.log_likelihood(choices) >= plain.log_likelihood - slack:
+            factor = factor if adjust else 1.0
+            theta, index = np.append(factor * theta[:k], theta[k:]), factor * np.vstack(indices)
+            estimate = Estimate(theta, index, plain.n_iter, plain.troubles)
+            return LinearizedFit(estimate, first_theta, factor, False)
+        reason = f"fits worse than the plain {problem.name}"
+
+    bounds = problem.bounds(FALLBACK_EDGE)
+    options: dict[str, Any] = {"max_iter": 30, "tol": 0.01, "report": report}
+    problem, plain = tamed(problem, plain)
+    found = climb_from_plain(problem, plain, bounds, **options)
+    if problem.is_small:
+        found = fit_marginal(problem, found.theta, bounds, rough=False, **options)
+    before, after = (", ".join(f"{lag:.3g}" for lag in each[k:]) for each in (theta, found.theta))
+    notice = (
+        f"The linearised estimate of the lag ({before}) {reason}. The model uses the likeliest "
+        f"stable lag instead ({after}), with coefficients fitted to it; linearized_params_ keeps "
+        f"the linear solve. For a strong lag, use {better_classes(problem)}."
+    )
+    estimate = Estimate.of(found.theta, found.local.extra, found.n_iter, [*plain.troubles, notice])
+    return LinearizedFit(estimate, first_theta, 1.0, True)

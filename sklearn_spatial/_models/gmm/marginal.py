@@ -1,0 +1,165 @@
+"""Maximise the likelihood of the outcomes taken one at a time, without lags and with them.
+
+With lags, the first-order conditions are the moment conditions with optimal instruments,
+evaluated at the estimate itself. Starting from the plain model, it can only fit better than that.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._linalg.newton import Descent, Local, Report, descend, silent
+from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._regression.choices import Choice
+from sklearn_spatial._regression.plain import LONG_STEP, SEPARATION, fit_plain
+from sklearn_spatial._regression.regressors import Regressors
+from sklearn_spatial._types import Array
+
+# Newton's method stops at a step of this many standard errors, which it then takes.
+_LAST_STEP = 3e-4
+_MAX_STEPS = 100
+# A loss this small predicts every label. Steps beyond it would follow rounding errors.
+_PERFECT = 1e-3
+# Under separation, a prior of ten on standardised coefficients stops them from running away.
+_FAINT = 1e-2
+
+
+def local_likelihood(
+    problem: Problem,
+    theta: Array,
+    choices: Sequence[Choice],
+    jacobians: Sequence[Regressors],
+    observed: bool = False,
+) -> Local:
+    """Return minus the penalised log-likelihood, with the periods' choices as its ``extra``."""
+    gradient, curvature = problem.penalty @ theta, problem.penalty.copy()
+    value = float(theta @ gradient) / 2 - problem.log_likelihood(choices)
+    for period, choice, jacobian in zip(problem.periods, choices, jacobians, strict=True):
+        at = period.positions
+        gradient[at] -= jacobian.project(period.residuals(choice))
+        curvature[np.ix_(at, at)] += jacobian.information(period.spread(choice, observed))
+    return Local(value, gradient, curvature, choices)
+
+
+@dataclass(frozen=True)
+class Unlagged:
+    """A fit with zero lags.
+
+    ``runaway`` is None, unless some parameter has no finite best value, other than the intercept
+    of a class in a period that lacks it: then it is the direction in which theta was going.
+    """
+
+    theta: Array
+    choices: list[Choice]
+    log_likelihood: float
+    n_iter: int
+    runaway: Array | None
+
+    @property
+    def is_perfect(self) -> bool:
+        return self.log_likelihood > -_PERFECT
+
+    @property
+    def troubles(self) -> list[str]:
+        return [] if self.runaway is None else [SEPARATION]
+
+    @property
+    def estimate(self) -> Estimate:
+        return Estimate.of(self.theta, self.choices, self.n_iter, self.troubles)
+
+
+def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Unlagged:
+    """Fit the plain model on each period's design, or on ``columns`` in its place."""
+    periods, k = problem.periods, problem.n_beta
+    matrices = [period.X for period in periods] if columns is None else columns
+    if len(periods) == 1 and (only := periods[0]).n_indices == 1:
+        # One pass over the rows for each step: far quicker on a million than the general descent.
+        ridge, none = problem.penalty[:k, :k], np.zeros(problem.size - k)
+        fit = fit_plain(matrices[0], only.y, only.link, weights=only.weights, ridge=ridge)
+        runaway = np.append(fit.last_step, none) if fit.separated else None
+        choices = [only.choose(fit.index[:, None])]
+        return Unlagged(np.append(fit.beta, none), choices, fit.log_likelihood, fit.n_iter, runaway)
+
+    start = np.zeros(problem.size)
+    designs = [
+        Regressors.of([X], periods[0].n_indices, len(problem.filter.graphs)) for X in matrices
+    ]
+    if problem.design.has_intercept and columns is None:
+        for period in periods:
+            log_counts = np.log(np.maximum(period.counts, 1e-3))
+            odds = (log_counts[1:] - log_counts[0]) / (1 if problem.link.name == "logit" else 3)
+            start[period.positions[: period.n_indices]] = odds
+
+    def choices_at(theta: Array) -> list[Choice]:
+        return [
+            p.choose(d.times(theta[p.positions])) for p, d in zip(periods, designs, strict=True)
+        ]
+
+    def evaluate(theta: Array) -> Local:
+        return local_likelihood(problem, theta, choices_at(theta), designs, observed=True)
+
+    unbounded = np.full(problem.size, np.inf)
+    found = descend(
+        evaluate, start, unbounded, max_iter=_MAX_STEPS, tol=_LAST_STEP, enough=_PERFECT
+    )
+    step = -inverse(found.local.curvature) @ found.local.gradient
+
+    # Under separation the steps stay long although they no longer gain anything.
+    longest = among_present = 0.0
+    for period, moved in zip(periods, choices_at(step), strict=True):
+        shift = np.vstack([np.zeros(len(moved.index)), moved.index.T])
+        shift = shift if period.weights is None else shift * (period.weights > 0)
+        longest = max(longest, np.ptp(shift, axis=0).max())
+        if period.counts.any():
+            among_present = max(among_present, np.ptp(shift[period.counts > 0], axis=0).max())
+    theta = found.theta if longest > LONG_STEP else found.theta + step
+    separated = (among_present if problem.design.has_intercept else longest) > LONG_STEP
+    value = -found.local.value
+    return Unlagged(theta, choices_at(theta), value, found.n_iter, step if separated else None)
+
+
+def fit_marginal(
+    problem: Problem,
+    start: Array,
+    bounds: Array,
+    *,
+    max_iter: int,
+    tol: float,
+    rough: bool,
+    report: Report = silent,
+) -> Descent:
+    """Climb by Fisher scoring. The result's ``local.extra`` lists the periods' choices."""
+
+    def evaluate(theta: Array) -> Local:
+        indices = problem.indices_at(theta, rough=rough)
+        choices, jacobians = [i.choice for i in indices], [i.jacobian for i in indices]
+        return local_likelihood(problem, theta, choices, jacobians)
+
+    hasty = not problem.is_small
+    return descend(evaluate, start, bounds, max_iter=max_iter, tol=tol, report=report, hasty=hasty)
+
+
+def climb_from_plain(
+    problem: Problem, plain: Unlagged, bounds: Array, *, max_iter: int, tol: float, report: Report
+) -> Descent:
+    """Climb with a rough σ. On a large map, a climb on a sample of it goes most of the way."""
+    climb = partial(fit_marginal, rough=True, report=report)
+    if (sample := problem.thinned) is not problem:
+        start = climb(sample, plain.theta, np.minimum(bounds, sample.bounds()), max_iter=8, tol=3)
+        found = climb(problem, start.theta, bounds, max_iter=min(max_iter, 10), tol=tol)
+        # A sample can mislead, as when it separates the classes.
+        if found.converged and found.local.value < 2 - plain.log_likelihood:
+            return found
+    return climb(problem, plain.theta, bounds, max_iter=max_iter, tol=tol)
+
+
+def tamed(problem: Problem, plain: Unlagged) -> tuple[Problem, Unlagged]:
+    """Return a problem and its plain fit with finite coefficients, which a climb can reach."""
+    if plain.runaway is None:
+        return problem, plain
+    faint = np.diag(_FAINT * (np.arange(problem.size) < problem.n_beta))
+    problem = replace(problem, penalty=problem.penalty + faint)
+    return problem, replace(fit_unlagged(problem), runaway=plain.runaway)

@@ -1,0 +1,312 @@
+"""The data of a model with constant lags, period by period. A cross-section is one period.
+
+The index is ``A⁻¹XB / σ``. The parameters ``theta`` are the intercepts (by period, then class),
+the coefficients (by feature, then class) and the lags (by period unless pooled, then by graph).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from sklearn_spatial._linalg.filter import EDGE, EXACT_UNITS, Operator, SpatialFilter, by_period
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._linalg.probing import Moments, Pairs
+from sklearn_spatial._regression.choices import Choice, Spread, choose
+from sklearn_spatial._regression.design import Design, make_design, stand_ins
+from sklearn_spatial._regression.instruments import Instruments, lagged_instruments
+from sklearn_spatial._regression.links import Link
+from sklearn_spatial._regression.ranks import feature_ranks
+from sklearn_spatial._regression.regressors import Regressors
+from sklearn_spatial._types import Array
+
+# A large map is sampled by this many patches of this many units.
+_PATCHES, _PATCH = 6, 2_048
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a solver returns.
+
+    ``index`` may rest on a rough σ. ``troubles`` are sentences for a warning and the summary.
+    """
+
+    theta: Array
+    index: Array
+    n_iter: int
+    troubles: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls, theta: Array, choices: Sequence[Choice], n_iter: int, troubles: list[str]
+    ) -> "Estimate":
+        """Return an estimate whose index covers all periods."""
+        return cls(theta, np.vstack([choice.index for choice in choices]), n_iter, troubles)
+
+
+@dataclass(frozen=True)
+class Index:
+    """A period's index at some parameters, with its Jacobian and the σ that it rests on."""
+
+    choice: Choice
+    jacobian: Regressors
+    moments: Moments
+    operator: Operator
+
+
+@dataclass(frozen=True)
+class Period:
+    """One period's units. ``theta[positions]`` are its intercepts, the coefficients, its lags.
+
+    Outcomes reach every solver and covariance through the methods here, which weigh them.
+    A unit without a label has a weight of zero.
+    """
+
+    rows: slice
+    X: Array
+    y: Array
+    weights: Array | None
+    counts: Array  # Of each class, weighted.
+    link: Link
+    filter: SpatialFilter
+    positions: Array
+
+    @property
+    def n_indices(self) -> int:
+        return len(self.counts) - 1
+
+    def choose(self, index: Array) -> Choice:
+        return choose(index, self.link)
+
+    def weigh(self, values: Array) -> Array:
+        """Multiply each unit's row by its weight."""
+        return values if self.weights is None else (self.weights * values.T).T
+
+    def log_likelihood(self, choice: Choice) -> float:
+        return float(self.weigh(choice.log_likelihoods(self.y)).sum())
+
+    def residuals(self, choice: Choice) -> Array:
+        return self.weigh(choice.residuals(self.y))
+
+    def spread(self, choice: Choice, observed: bool = False) -> Spread:
+        """Return minus the residuals' derivative in the index: expected, or as observed."""
+        return choice.spread(self.y if observed else None).weighted(self.weights)
+
+    def split(self, theta: Array) -> tuple[Array, Array]:
+        """Return the period's coefficients, a column for each index, and its lags."""
+        own, k = theta[self.positions], self.X.shape[1] * self.n_indices
+        return own[:k].reshape(-1, self.n_indices), own[k:]
+
+    def _solvable(self, values: Array) -> Array:
+        """Beside a σ that is not exact, single precision is enough, and far quicker."""
+        return values if self.filter.n <= EXACT_UNITS else values.astype(np.float32)
+
+    def thinned(self) -> "Period":
+        """Return a few compact patches of a large period, spread over its map."""
+        n, family = self.filter.n, self.filter
+        if n <= 2.5 * _PATCHES * _PATCH or any(len(graph.hubs) for graph in family.graphs):
+            return self
+        starts = np.linspace(0, n - _PATCH, _PATCHES).astype(int)
+        units = (starts[:, None] + np.arange(_PATCH)).ravel()
+        graphs = [graph.among(units) for graph in family.graphs]
+        if any(
+            a.matrix.nnz / a.n < 0.7 * b.matrix.nnz / n
+            for a, b in zip(graphs, family.graphs, strict=True)
+        ):
+            return self  # It is no map.
+        errors = graphs.pop() if family.errors else None
+        y, weights = self.y[units], None if self.weights is None else self.weights[units]
+        counts = np.bincount(y, weights, len(self.counts))
+        own = family.with_graphs(graphs, errors)
+        own.scales.rough_colours = 32
+        return replace(self, X=self.X[units], y=y, weights=weights, counts=counts, filter=own)
+
+    def rough_choice(self, theta: Array) -> Choice:
+        """Return the probabilities from a rough σ."""
+        coefficients, lags = self.split(theta)
+        operator = self.filter.at(lags)
+        means = operator.mean(self._solvable(self.X @ coefficients))
+        return self.choose(means / operator.moments(rough=True).sigma[:, None])
+
+    def index_at(self, theta: Array, *, pairs: Pairs | None = None, rough: bool = False) -> Index:
+        """Return the index and its analytic derivatives, which hold for asymmetric weights too."""
+        coefficients, lags = self.split(theta)
+        operator = self.filter.at(lags)
+        moments = operator.moments(slopes=True, pairs=pairs, rough=rough)
+        sigma, means = moments.sigma[:, None], operator.mean(self._solvable(self.X))
+        index = means @ coefficients / sigma
+        directions = -0.5 * index[:, :, None] * (moments.d_variance / sigma**2)[:, None]
+        if self.filter.lagged:
+            slopes = operator.mean_slopes(
+                *map(self._solvable, (self.X @ coefficients, index * sigma))
+            )
+            directions[:, :, : len(slopes)] += np.stack(slopes, axis=2) / sigma[:, None]
+        return Index(self.choose(index), Regressors([means / sigma], directions), moments, operator)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All periods, and what they share. ``filter`` is that of all units together.
+
+    ``penalty`` is the matrix P of the term ``θ'Pθ / 2`` that is added to every objective.
+    """
+
+    design: Design
+    periods: list[Period]
+    filter: SpatialFilter
+    penalty: Array
+    instrument_order: Any
+
+    @property
+    def link(self) -> Link:
+        return self.periods[0].link
+
+    @property
+    def name(self) -> str:
+        return "multinomial logit" if self.periods[0].n_indices > 1 else self.link.name
+
+    @property
+    def is_small(self) -> bool:
+        """Whether σ is exact to rounding in every period."""
+        return max(period.filter.n for period in self.periods) <= EXACT_UNITS
+
+    @property
+    def size(self) -> int:
+        return len(self.penalty)
+
+    @cached_property
+    def lag_positions(self) -> Array:
+        """Where in theta the lags are, by period and graph."""
+        return np.array([p.positions[p.X.shape[1] * p.n_indices :] for p in self.periods])
+
+    @cached_property
+    def stand_ins(self) -> Array:
+        """For each period, the one whose parameters it takes: another, if it has no labels."""
+        return stand_ins(np.array([period.counts.sum() for period in self.periods]))
+
+    @property
+    def lags_in_use(self) -> Array:
+        """Where in theta the lags that each period takes are: those of its stand-in."""
+        return self.lag_positions[self.stand_ins]
+
+    @property
+    def n_beta(self) -> int:
+        return int(self.lag_positions.min(initial=self.size))
+
+    @cached_property
+    def limits(self) -> Array:
+        """The bound of each lag in theta."""
+        limits = np.full(self.size, np.inf)
+        np.minimum.at(limits, self.lag_positions, [p.filter.limits for p in self.periods])
+        return limits[self.n_beta :]
+
+    @cached_property
+    def has_links(self) -> Array:
+        """Whether each graph has links, by period and graph."""
+        return np.array([[g.matrix.nnz for g in p.filter.graphs] for p in self.periods]) > 0
+
+    @property
+    def estimated(self) -> Array:
+        """Which parameters are estimated. The others are lags without links, held at zero."""
+        positions = np.arange(self.size)
+        return (positions < self.n_beta) | np.isin(positions, self.lag_positions[self.has_links])
+
+    @property
+    def total_weight(self) -> float:
+        return float(sum(period.counts.sum() for period in self.periods))
+
+    @cached_property
+    def thinned(self) -> "Problem":
+        """The problem on a sample of each large period, or else itself."""
+        periods = [period.thinned() for period in self.periods]
+        if all(a is b for a, b in zip(periods, self.periods, strict=True)):
+            return self
+        share = sum(period.counts.sum() for period in periods) / self.total_weight
+        return replace(self, periods=periods, penalty=share * self.penalty)
+
+    def instruments(self) -> list[Instruments]:
+        """Return each period's ``[X, WX, W²X, ...]``."""
+        order, constant = self.instrument_order, self.design.has_intercept
+        return [lagged_instruments(p.X, p.filter.lagged, order, constant) for p in self.periods]
+
+    def indices_at(self, theta: Array, *, rough: bool = False) -> list[Index]:
+        return [period.index_at(theta, rough=rough) for period in self.periods]
+
+    def strength(self, theta: Array) -> Array:
+        """Return each lag's size as a share of its bound, by period and graph."""
+        return np.abs(theta[self.lag_positions]) / self.limits[self.lag_positions - self.n_beta]
+
+    def bounds(self, edge: float = EDGE) -> Array:
+        """Return the largest size allowed for each parameter."""
+        return np.append(np.full(self.n_beta, np.inf), edge * self.limits)
+
+    def log_likelihood(self, choices: Sequence[Choice]) -> float:
+        return sum(p.log_likelihood(c) for p, c in zip(self.periods, choices, strict=True))
+
+
+def make_problem(
+    features: Array,
+    y: Array,
+    link: Link,
+    family: SpatialFilter,
+    *,
+    codes: Array | None = None,
+    fit_intercept: bool = True,
+    instrument_order: Any = 2,
+    pool_lags: bool = True,
+    weights: Array | None = None,
+    C: float = np.inf,
+    n_classes: int = 2,
+) -> Problem:
+    """Split the units by their sorted period ``codes``, and number the parameters.
+
+    ``y`` counts the classes from 0, and is -1 at units without a label. ``C`` is the inverse
+    strength of a ridge on the user's coefficients.
+    """
+    if y.min() < 0:
+        weights, y = (y >= 0) * (1.0 if weights is None else weights), np.maximum(y, 0)
+    if weights is not None:
+        # Descents and tests count in standard errors, so the weights must add up to their worth.
+        unit = weights @ weights / weights.sum()
+        unit = unit if family.graphs else min(unit, 1.0)
+        weights, C = weights / unit, C * unit
+    design = make_design(features, fit_intercept, weights, codes, keep_aliased=np.inf > C)
+    n_periods = 1 if codes is None else int(codes[-1]) + 1
+    n_indices, n_graphs = max(int(y.max()), n_classes - 1), len(family.graphs)
+    n_intercepts = n_indices * fit_intercept
+    shared = n_periods * n_intercepts + np.arange(design.features.shape[1] * n_indices)
+    first_lag = n_periods * n_intercepts + len(shared)
+
+    periods = []
+    for t, (rows, own) in enumerate(by_period(family, codes, np.arange(n_periods))):
+        own_weights = None if weights is None else weights[rows]
+        counts = np.bincount(y[rows], own_weights, n_indices + 1)
+        if np.count_nonzero(counts) < 2 <= n_periods:
+            # Any lag would fit one class perfectly, so the period has no say in it.
+            empty = LagGraph(sparse.csr_array((own.n, own.n)), np.zeros(own.n))
+            own = own.with_graphs([empty] * len(own.lagged), own.errors and empty)
+        if n_graphs and own.n <= EXACT_UNITS:
+            own.scales.ranks = feature_ranks(features[rows])
+        intercepts = t * n_intercepts + np.arange(n_intercepts)
+        lags = first_lag + (0 if pool_lags else t) * n_graphs + np.arange(n_graphs)
+        positions = np.concatenate([intercepts, shared, lags])
+        X = design.matrix[rows]
+        periods.append(Period(rows, X, y[rows], own_weights, counts, link, own, positions))
+
+    penalty = np.zeros((first_lag + n_graphs * (1 if pool_lags else n_periods),) * 2)
+    # As in scikit-learn, many classes are drawn towards their mean, so that none is special.
+    centring = np.eye(n_indices) - (n_indices > 1) / (n_indices + 1)
+    penalty[np.ix_(shared, shared)] = np.kron(design.squared_coefficients, centring) / C
+    return Problem(design, periods, family, penalty, instrument_order)
+
+
+def by_frequency(y: Array) -> Array:
+    """Return the classes from the commonest down, ties in the order of their first units.
+
+    Solvers number many classes in this order, so that their names change nothing.
+    """
+    _, first, counts = np.unique(y[y >= 0], return_index=True, return_counts=True)
+    return np.lexsort([first, -counts])

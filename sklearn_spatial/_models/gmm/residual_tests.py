@@ -1,0 +1,94 @@
+"""Tests on the residuals of fits that read the lag from the features alone, or have none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from sklearn_spatial._inference.sandwich import sums_by
+from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._models.gmm.influence import Influence, marginal_influence
+from sklearn_spatial._models.gmm.problem import Index, Period, Problem
+from sklearn_spatial._models.gmm.simulation import Simulator, draw_classes
+from sklearn_spatial._regression.choices import Choice
+from sklearn_spatial._regression.ranks import feature_ranks
+from sklearn_spatial._types import Array
+
+_DRAWS, _SLOPE_DRAWS = 1_024, 128
+
+
+def _likeness(period: Period, choice: Choice, classes: Array) -> Array:
+    """Return ``e'We``, summed over the classes, by graph, unit and draw."""
+    graphs, count = period.filter.lagged, len(period.counts)
+    total = np.zeros((len(graphs), *classes.shape))
+    for label in range(count == 2, count):
+        misses = period.weigh((classes == label) - choice.probabilities[:, label, None])
+        for g, graph in enumerate(graphs):
+            total[g] += misses * graph.rows.times(misses)
+    return total
+
+
+def _capacity(period: Period, index: Array) -> Array:
+    """Return what the margins make of a given likeness of the noise, for each graph."""
+    shares = period.choose(index).probabilities
+    densities = period.weigh(np.exp(-0.5 * special.ndtri(shares) ** 2))
+    sums = [np.vdot(densities, graph.matrix @ densities) for graph in period.filter.lagged]
+    return np.maximum(sums, 1e-300)
+
+
+def _moved(influence: Influence, classes: Array) -> Array:
+    """Return the estimate's move, but for a constant, in each draw of the classes."""
+    parts = (influence.Z.of_class(c) for c in range(influence.Z.n_indices))
+    return np.sum(
+        [(classes == c).T @ X @ influence.response[at] for c, (at, X) in enumerate(parts, 1)], 0
+    )
+
+
+def _drawn(period: Period, index: Index, influence: Influence, seed: int) -> tuple[Array, Array]:
+    """Return the likeness and the estimate's move by draw, and the likeness's slopes in theta."""
+    family, lags, choice = period.filter, index.operator.lags, index.choice
+    simulator, k = Simulator(family, feature_ranks(period.X), seed), len(lags)
+
+    def statistics(noise: Iterator[Array]) -> Array:
+        classes = draw_classes(choice, noise)
+        likeness = _likeness(period, choice, classes).sum(axis=1).T
+        return np.hstack([likeness, _moved(influence, classes)])
+
+    draws = simulator.run(index.operator, statistics, _DRAWS)
+    slopes, base = np.zeros((k, draws.shape[1] - k)), _capacity(period, choice.index)
+    for at, nudge in zip(period.positions, 1e-5 * np.eye(len(period.positions)), strict=True):
+        growth = _capacity(period, choice.index + index.jacobian.times(nudge)) / base
+        slopes[:, at] = draws[:, :k].mean(axis=0) * (growth - 1) / 1e-5
+    for at, step in zip(
+        period.positions[-k:], np.diag(family.limits - np.abs(lags)) / 5, strict=True
+    ):
+        up, down = (
+            simulator.run(family.at(lags + each), statistics, _SLOPE_DRAWS)[:, :k].mean(axis=0)
+            for each in (step, -step)
+        )
+        slopes[:, at] += (up - down) / (2 * step.sum())
+    return draws, slopes
+
+
+def choice_residual_dependence(
+    problem: Problem, theta: Array, indices: list[Index], places: Array | None, seed: int
+) -> ChiSquare:
+    """Compare the likeness of neighbours' residuals with that in draws from the marginal fit.
+
+    The draws also show how the estimate, and with it the likeness expected, would vary.
+    """
+    influences, k = marginal_influence(problem, theta, indices), len(problem.filter.lagged)
+    periods = list(zip(problem.periods, indices, influences, strict=True))
+    drawn = [_drawn(*each, seed + t) for t, each in enumerate(periods)]
+    draws, slopes = (np.sum(part, axis=0) for part in zip(*drawn, strict=True))
+    covariance = np.atleast_2d(np.cov((draws[:, :k] - draws[:, k:] @ slopes.T).T))
+    observed = [_likeness(p, index.choice, p.y[:, None])[:, :, 0].T for p, index, _ in periods]
+    excess = np.vstack(observed).sum(axis=0) - draws[:, :k].mean(axis=0)
+    if places is not None:
+        # The draws take periods as independent. Widen them by what each place has in common.
+        moves = [i.Z.scores(index.choice.misses(p.y)) @ i.response for p, index, i in periods]
+        parts = np.vstack([each - each.mean(axis=0) for each in observed])
+        parts -= np.vstack(moves) @ slopes.T
+        covariance *= max(1.0, np.sum(sums_by(places, parts) ** 2) / np.sum(parts**2))
+    return ChiSquare(float(excess @ inverse(covariance) @ excess), k)

@@ -1,0 +1,1 @@
+"""Maximum likelihood for a latent Gaussian outcome, by expectation propagation."""

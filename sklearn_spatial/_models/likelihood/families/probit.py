@@ -1,0 +1,39 @@
+"""The sign of the latent outcome, with or without a normal nugget."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from sklearn_spatial._models.likelihood.families.base import Tilted
+from sklearn_spatial._models.likelihood.families.binary import Binary
+from sklearn_spatial._types import Array
+
+
+def above_zero(index: Array) -> tuple[Array, Array, Array]:
+    """Return ``log Φ(index)``, its derivative, and minus its second derivative."""
+    # The scaled error function gives φ/Φ without underflow in either tail.
+    ratio = np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+    return special.log_ndtr(index), ratio, np.clip(ratio * (ratio + index), 0, 1)
+
+
+@dataclass(frozen=True)
+class Probit(Binary):
+    name = "probit"
+    link_variance = 1.0
+    share_without_nugget = 1.0
+
+    def tilt(self, y: Array, mean: Array, variance: Array, parameters: Array) -> Tilted:
+        total = variance + (1 - self.share(parameters))
+        factor = (2.0 * y - 1) / np.sqrt(total)
+        log_mass, slope, bend = above_zero(factor * mean)
+        pull = factor * slope
+        score = np.array([0.5 * pull @ (mean / total)] if self.nugget else [])
+        return Tilted(log_mass, pull, bend / total, score)
+
+    def index(self, mean: Array, variance: Array, parameters: Array) -> Array:
+        return mean / np.sqrt(variance + (1 - self.share(parameters)))
+
+    def response(self, mean: Array, variance: Array, parameters: Array) -> Array:
+        index = self.index(mean, variance, parameters)
+        return special.ndtr(np.column_stack([-index, index]))

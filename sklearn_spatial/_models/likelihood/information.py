@@ -1,0 +1,215 @@
+"""Inference for likelihood estimates, from the observed information."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, special
+
+from sklearn_spatial._inference import specification
+from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._linalg.precision import LagPrior
+from sklearn_spatial._models.likelihood.families.binary import Binary
+from sklearn_spatial._models.likelihood.independent import IndependentFit, fit_independent
+from sklearn_spatial._models.likelihood.maximum import Likelihood, Maximum
+from sklearn_spatial._models.likelihood.propagation import Propagation, Sweep
+from sklearn_spatial._models.likelihood.reported import Reported
+from sklearn_spatial._regression.design import Design
+from sklearn_spatial._types import Array
+
+# The nudge to an index, or to a lag as a share of its room; also the differences' relative error.
+_NUDGE = 1e-3
+_MAX_SWEEPS = 200
+# Along a direction with less information than this the classes are separated, and differences
+# would hold only rounding error.
+_FLAT = 1e-3
+_NO_INFORMATION = 1e-8
+# Beyond this many units times coefficients, the coefficients' own curvature is not measured.
+_MEASURED = 10_000
+_REACH = float(special.ndtri(0.975))
+
+
+def information_criteria(likelihood: Likelihood, maximum: Maximum) -> tuple[float, float]:
+    """Return AIC and BIC."""
+    deviance, count = -2 * float(maximum.log_likelihood), int(likelihood.estimated.sum())
+    n = len(likelihood.labels.y[likelihood.labels.rows])
+    return deviance + 2 * count, deviance + float(np.log(n)) * count
+
+
+class LikelihoodInference:
+    """Inference for a maximum of the likelihood.
+
+    ``places`` numbers the units of a panel. ``verdict`` gives facts on rival models first.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        design: Design,
+        maximum: Maximum,
+        places: Array | None,
+        verdict: Callable[["LikelihoodInference"], tuple[dict[str, str], list[str]]],
+    ) -> None:
+        self.likelihood, self.design, self.maximum = likelihood, design, maximum
+        self.theta, self.outcome, self._places = maximum.theta, likelihood.labels.outcome, places
+        self._verdict = verdict
+
+    def split(self, theta: Array) -> list[Array]:
+        """Return β, the lags (by graph, then period) and the outcome's parameters."""
+        return np.split(theta, np.cumsum([len(self.maximum.beta), len(self.maximum.lags)]))
+
+    @cached_property
+    def reported(self) -> Reported:
+        return Reported(self.likelihood, self.design, self.maximum)
+
+    @cached_property
+    def _plain(self) -> IndependentFit:
+        return fit_independent(replace(self.likelihood.labels, outcome=self.outcome.plain))
+
+    @cached_property
+    def _null(self) -> IndependentFit:
+        labels = self.likelihood.labels
+        constants = labels.X[:, : self.design.n_intercepts]
+        return fit_independent(replace(labels, X=constants, outcome=self.outcome.plain, ridge=0.0))
+
+    def _propagation(self, theta: Array) -> Propagation:
+        _, lags, parameters = self.split(theta)
+        assert self.likelihood.field is not None
+        return Propagation(
+            LagPrior(self.likelihood.field, lags), self.likelihood.labels, parameters
+        )
+
+    @cached_property
+    def _centre(self) -> tuple[Propagation, Sweep]:
+        propagation = self._propagation(self.theta)
+        tol = (1 if self.outcome.is_discrete else 10) * 0.1 * _NUDGE**2
+        return propagation, propagation.run(self.maximum.sites, tol=tol, max_sweeps=_MAX_SWEEPS)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The covariance of theta.
+
+        The sites move with the parameters, so the Hessian comes from differences of the analytic
+        gradient with the sites settled again.
+        """
+        if self.likelihood.field is None:
+            return inverse(self._plain.curvature)
+        at_estimate, centre = self._centre
+        X, p, (_, lags, parameters) = self.design.matrix, len(centre.beta), self.split(self.theta)
+        origin, guess = at_estimate.gradient(centre), at_estimate.curvature(centre)
+        centre.gaussian.forget_inverse()
+
+        # 1. Directions along which the estimates are nearly uncorrelated, so that inverting does
+        # not magnify the differences' error. Only the last ones need a new prior.
+        along_beta = np.linalg.eigh(guess[:p, :p])[1]
+        size = 1.0 if self.outcome.is_discrete else self.outcome.reported(parameters)[0]
+        along_beta *= size / np.maximum(np.abs(X @ along_beta).max(axis=0, initial=0), 1e-6)
+        inwards = np.where(parameters > self.outcome.bounds.mean(axis=0), -0.2, 0.2)
+        rooms = np.append(self.likelihood.limits - np.abs(lags), inwards)
+        directions = linalg.block_diag(along_beta.reshape(p, p), np.diag(rooms))
+        directions[:p, p:] = -inverse(guess[:p, :p]) @ guess[:p, p:] @ directions[p:, p:]
+        information = directions.T @ guess @ directions
+        known = np.flatnonzero(np.append(np.diag(information)[:p] > _FLAT, rooms))
+
+        # 2. The fall in the gradient along each.
+        for k in known if X.size <= _MEASURED else known[known >= p]:
+            theta = np.concatenate([centre.beta, lags, parameters]) + _NUDGE * directions[:, k]
+            nudged = at_estimate if k < p else self._propagation(theta)
+            sweep = nudged.sweep(centre.sites, theta[:p])
+            tol = max(_NUDGE * sweep.error, 3 * centre.error)
+            sites = nudged.relax(sweep, sweep.wanted, sweep.cavity_variance, theta[:p])
+            del sweep
+            sweep = nudged.run(sites, tol=tol, max_sweeps=_MAX_SWEEPS, beta=theta[:p])
+            fall = (origin - nudged.gradient(sweep)) @ directions[:, known] / _NUDGE
+            information[known, k] = information[k, known] = fall
+
+        if isinstance(self.outcome, Binary) and self.outcome.nugget:
+            _bound_the_share(information, -origin @ directions[:, -1], 1 / abs(rooms[-1]))
+
+        # 3. Where the likelihood is not concave, as on the boundary, it tells nothing.
+        values, vectors = np.linalg.eigh(information)
+        root = directions @ vectors / np.sqrt(np.maximum(values, _NO_INFORMATION))
+        root *= self.likelihood.estimated[:, None]
+        return root @ root.T
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether the features matter clearly enough to identify a lag."""
+        gain = self._plain.log_likelihood - self._null.log_likelihood
+        return specification.has_signal(gain, self.design.features.shape[1])
+
+    def _marginal_log_likelihood(self) -> float:
+        if self.likelihood.field is None:
+            return self.maximum.log_likelihood
+        prior, labels, maximum = self._centre[0].prior, self.likelihood.labels, self.maximum
+        mean = prior.solve_root(prior.whiten(labels.X @ maximum.beta))
+        variance = self.outcome.noise(maximum.parameters).variance * prior.gaussian.variances
+        return float(labels.tilt(mean, variance, maximum.parameters).log_mass.sum())
+
+    @cached_property
+    def persistence(self) -> float:
+        """How alike a place's residuals are over the periods, as a standard normal statistic."""
+        labels, maximum = self.likelihood.labels, self.maximum
+        if self._places is None:
+            return 0.0
+        if self.likelihood.field is None:
+            variance = np.full(len(labels.X), self.outcome.noise(maximum.parameters).variance)
+            residuals = labels.tilt(labels.X @ maximum.beta, variance, maximum.parameters).pull
+        else:
+            residuals = self._centre[1].residual
+        products = np.bincount(self._places, residuals) ** 2
+        products -= np.bincount(self._places, residuals**2)
+        return float(products.sum() / (np.linalg.norm(products) or 1.0))
+
+    def facts(self) -> dict[str, str]:
+        maximum = self.maximum
+        aic, bic = information_criteria(self.likelihood, maximum)
+        facts = {"Covariance": "observed information"}
+        if self.outcome.is_discrete:
+            null = self._null.log_likelihood
+            explained = 1 - self._marginal_log_likelihood() / null if null else 0.0
+            facts["Pseudo R² (McFadden, unconditional)"] = f"{explained:.4f}"
+        if len(maximum.lags):
+            gain = max(maximum.log_likelihood - self._plain.log_likelihood, 0.0)
+            ratio = ChiSquare(2 * gain, len(self.theta) - len(self._plain.curvature))
+            facts[f"Likelihood ratio to plain {self.outcome.name}"] = str(ratio)
+        facts["Log-likelihood"] = f"{maximum.log_likelihood:.2f}"
+        return facts | {"BIC": f"{bic:.2f}", "AIC": f"{aic:.2f}"} | self._verdict(self)[0]
+
+    def cautions(self) -> list[str]:
+        field, cautions = self.likelihood.field, []
+        if field is not None and len(field.graphs) > field.has_errors and not self.has_signal:
+            cautions.append(
+                "The features carry no spatial signal, so the lag is not identified apart from "
+                "correlated errors: it measures only how alike neighbours' outcomes are. Do not "
+                "interpret it as influence, or trust the indirect effects."
+            )
+        if np.any(self.split(np.sqrt(np.diag(self.covariance)))[1] > 0.25 * self.likelihood.limits):
+            cautions.append(
+                "A spatial parameter is poorly identified: its interval is about half as wide as "
+                "the stable region, or wider."
+            )
+        if self.persistence > 2.5:
+            cautions.append(
+                f"A place's residuals persist from period to period (z = {self.persistence:.1f}). "
+                "The likelihood takes the periods as independent, so its intervals are too short. "
+                "The GMM classes and SpatialLagRegressor cluster their errors by place: use one "
+                "of them, or add each place's mean features and its last outcome as columns."
+            )
+        return cautions
+
+
+def _bound_the_share(information: Array, slope: float, room: float) -> None:
+    """Give the last parameter the variance that the profile likelihood's 95% interval implies.
+
+    At an end of its range the likelihood falls at a ``slope``, which confines the parameter more
+    than the curvature does; and where it is flat, the interval is still at most ``room`` long.
+    """
+    cross = information[:-1, -1]
+    shared = cross @ inverse(information[:-1, :-1]) @ cross
+    bend, slope = max(information[-1, -1] - shared, 0.0), max(slope, 0.0)
+    # The reciprocal of the length at which slope * length + bend * length² / 2 = reach² / 2.
+    nearness = (slope + np.sqrt(slope**2 + bend * _REACH**2)) / _REACH**2
+    information[-1, -1] = shared + (_REACH * max(nearness, 1 / room)) ** 2

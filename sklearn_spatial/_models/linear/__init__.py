@@ -1,0 +1,1 @@
+"""The linear spatial lag model, by two-stage least squares."""

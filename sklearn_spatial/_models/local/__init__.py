@@ -1,0 +1,1 @@
+"""Models whose lag varies over the map."""

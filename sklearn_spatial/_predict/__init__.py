@@ -1,0 +1,1 @@
+"""Rows to predict, their links to the training units, and conditioning on labels."""

@@ -1,0 +1,100 @@
+"""What the training labels say about a row's noise, for each class against the rest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sklearn_spatial._compile import in_threads
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._predict.messages import Messages, Offers
+from sklearn_spatial._predict.query_weights import Links
+from sklearn_spatial._types import Array
+
+
+def hidden_groups(folds: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield which of ``rows`` are predicted together, and the units whose labels they may see.
+
+    ``folds`` is -1 at unlabelled units. A labelled row sees no label of its own fold.
+    """
+    for fold in np.unique(folds[rows]):
+        yield folds[rows] == fold, (folds >= 0) & (folds != fold)
+
+
+class Evidence(NamedTuple):
+    """What reaches some rows through one graph. Each array has a column for each class.
+
+    Two classes have one column, for the second, and no shares.
+    """
+
+    mean: Array  # Of the standardised noise.
+    variance: Array
+    observed: Array  # The class's weight among the visible neighbours,
+    expected: Array  # and what their margins make of it.
+
+
+class Broadcast(NamedTuple):
+    """What all the labels together tell a new row, through one graph."""
+
+    offers: Offers
+    shares: Array
+
+    def to(self, links: Links) -> Evidence:
+        evidence = self.offers.evidence(links)
+        return Evidence(*evidence, *np.hsplit(links.forward @ self.shares, 2))
+
+
+@dataclass(frozen=True)
+class TrainingLabels:
+    """Each unit's class, its fold (-1 if it has no label), and each class's normal score."""
+
+    y: Array
+    folds: Array
+    scores: Array
+    tol: float
+
+    @property
+    def _outcomes(self) -> Array:
+        width = self.scores.shape[1]
+        return self.y[:, None] == (np.arange(width) if width > 1 else 1)
+
+    def _shares(self, graph: LagGraph) -> Array:
+        if self.scores.shape[1] == 1:
+            return np.zeros((len(self.y), 0))
+        return np.hstack([self._outcomes, special.ndtr(self.scores)]) / graph.radius
+
+    def evidence(
+        self, graph: LagGraph, strength: float, rows: Array, classes: slice = slice(None)
+    ) -> Array:
+        """Return the mean and the variance of the rows' noise, none informed by its own label.
+
+        Classes outside ``classes`` keep their prior, of mean zero and variance one.
+        """
+        messages, signs = Messages(graph, strength), np.where(self._outcomes, 1, -1)
+        found = np.zeros((2, len(rows), signs.shape[1]))
+        found[1] = 1
+
+        def fill(job: tuple[int, Array, Array]) -> None:
+            c, members, visible = job
+            both = messages.evidence(self.scores[:, c], signs[:, c] * visible, self.tol)
+            found[:, members, c] = np.array(both)[:, rows[members]]
+
+        groups = list(hidden_groups(self.folds, rows))
+        in_threads(fill, [(c, *group) for c in range(signs.shape[1])[classes] for group in groups])
+        return found
+
+    def heard(self, graph: LagGraph, evidence: Array, rows: Array) -> Evidence:
+        """Add the nearest labels' shares to the ``evidence`` at ``rows``."""
+        shares = self._shares(graph)
+        found = np.empty((len(rows), shares.shape[1]))
+        for members, visible in hidden_groups(self.folds, rows) if shares.size else []:
+            found[members] = graph.rows.times(shares * visible[:, None])[rows[members]]
+        return Evidence(evidence[0], evidence[1], *np.hsplit(found, 2))
+
+    def broadcast(self, graph: LagGraph, strength: float) -> Broadcast:
+        visible = (self.folds >= 0)[:, None]
+        signs = np.where(self._outcomes, 1, -1) * visible
+        offers = Messages(graph, strength).offers(self.scores, signs, self.tol)
+        return Broadcast(offers, self._shares(graph) * visible)

@@ -1,0 +1,272 @@
+"""Placing rows to predict among the units of a fit."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from sklearn_spatial._data.matching import Matcher, QueryRows
+from sklearn_spatial._data.sameness import canonical_order, id_source
+from sklearn_spatial._data.training import TrainingData, Units
+from sklearn_spatial._graph.links import assemble, csr, neighbours_of, positions_in, spread
+from sklearn_spatial._graph.order import LOCAL_ABOVE, lexical_order, local_order
+from sklearn_spatial._predict.vicinity import Vicinity, around_nodes
+from sklearn_spatial._rows.ids import label_ranks
+from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.weights._source import take
+
+# With more new units than one in this many, linking everything again is cheaper.
+_FEW = 100
+
+
+@dataclass(eq=False, repr=False)
+class JointBatch(Units):
+    """Training units and the rows to predict, with the graph among them all."""
+
+    rows: Array  # Row r of X is unit rows[r]. Copies of a training row share its unit.
+    origin: Array  # Each unit's position in the layout, or -1.
+    labelled: Array  # Training units whose label counts.
+    observed: Array  # The features that the labels were observed with: ``features`` if no change.
+
+
+def training_batch(training: TrainingData) -> JointBatch:
+    """Return the training units, as they were trained, as a scene with a row for each."""
+    units = np.arange(len(training.order))
+    labelled = units == (units if training.copies is None else training.copies)
+    shared = {field.name: getattr(training, field.name) for field in fields(Units)}
+    return JointBatch(
+        **shared, rows=units, origin=units, labelled=labelled, observed=training.features
+    )
+
+
+def join(matcher: Matcher, X: Any, *, hops: int | None = None) -> JointBatch:
+    """Place the rows of ``X`` among the training units.
+
+    With ``hops``, training units more than that many links from every row, in either
+    direction, may be left out. Rows at the rim are then standardised over what is left.
+    """
+    return _Joiner(matcher).join(X, hops)
+
+
+@dataclass
+class _Patch:
+    """A graph that holds the new links of some units. Units from n on are the new ones."""
+
+    graph: Csr
+    unit_of_node: Array  # -1 for nodes that are no part of the scene.
+    redone: Array  # The nodes whose rows replace the layout's.
+    local: bool
+
+
+class _Joiner:
+    """Builds the scenes of one layout."""
+
+    def __init__(self, matcher: Matcher) -> None:
+        self.matcher, training = matcher, matcher.training
+        self.training, self.n, self._cached = training, len(training.order), training.cached
+
+    def join(self, X: Any, hops: int | None) -> JointBatch:
+        training, n = self.training, self.n
+        matcher = self.matcher
+        query = matcher.read(X)
+        units, silenced = matcher.identify(query)
+        known = np.flatnonzero(units >= 0)
+        new = np.flatnonzero(units < 0)
+        if len(new) > 1:
+            order = canonical_order(query.features, training.sources, query.facts, query.claim)
+            new = order[units[order] < 0]
+        units[new] = n + np.arange(len(new))
+
+        moved = {name: matcher.moved(name, query, known, units) for name in training.sources}
+        patches = {
+            name: self._patch(name, query, new, moved[name], units)
+            for name in training.graphs
+            if len(new) or len(moved[name])
+        }
+        kept = self._within(
+            None if hops is None else hops + bool(len(training.lagged)), units[known], patches
+        )
+        members = self._arrange(kept, query, new, patches)
+        position = positions_in(members, n + len(new))
+        graphs, row_sums = self._graphs(members, position, patches)
+
+        origin = np.where(members < n, members, -1)
+        rows = position[units].astype(np.intp)
+        labelled = origin >= 0
+        if training.copies is not None:
+            labelled &= training.copies[origin] == origin
+        silenced = position[np.concatenate([silenced, *(units[each] for each in moved.values())])]
+        labelled[silenced[silenced >= 0]] = False
+
+        def merge(old: Array, given: Array, changed: Array) -> Array:
+            values = np.take(old, origin, axis=0)
+            values[rows[changed]] = given[changed]
+            return values
+
+        changed = known[(query.features[known] != training.own_features[units[known]]).any(axis=1)]
+        features = observed = training.with_lags(
+            merge(training.own_features, query.features, new), graphs
+        )
+        if len(changed):
+            own = merge(training.own_features, query.features, np.append(new, changed))
+            features = training.with_lags(own, graphs)
+        codes = None
+        if training.period_codes is not None and query.claim.slices is not None:
+            codes = merge(training.period_codes, query.claim.slices, new)
+            codes = np.minimum(codes, training.period_codes[-1])
+        facts = {
+            name: {
+                key: merge(values, query.facts[name][key], np.append(new, moved[name]))
+                for key, values in training.facts[name].items()
+            }
+            for name in training.sources
+        }
+        return JointBatch(
+            features,
+            graphs,
+            row_sums,
+            codes,
+            training.sources,
+            facts,
+            rows,
+            origin,
+            labelled,
+            observed,
+        )
+
+    def _affected(self, name: str, query: QueryRows, new: Array) -> tuple[Array, Array] | None:
+        """Return the units whose links the new ones may change, and all that those may need."""
+        training, source = self.training, self.training.sources[name]
+        if training.periods is not None or len(new) * _FEW > self.n:
+            return None
+        facts, added = training.facts[name], take(query.facts[name], new)
+        if source.graph is not None:
+            size = source.graph.shape[0]
+            unit_of_node = self._cached(("nodes", name), lambda: positions_in(facts["node"], size))
+            return around_nodes(source, unit_of_node, added["node"])
+        if not source.has_points:
+            return None
+        vicinity = self._cached(("vicinity", name), lambda: Vicinity(source, source.points(facts)))
+        return vicinity.around(source.points(added))
+
+    def _patch(self, name: str, query: QueryRows, new: Array, moved: Array, units: Array) -> _Patch:
+        training, n, slices = self.training, self.n, query.claim.slices
+        affected = None if len(moved) else self._affected(name, query, new)
+        if affected is not None:
+            redone, context = affected
+        elif slices is None or training.period_codes is None:
+            redone = context = np.arange(n)
+        else:
+            changing = np.isin(training.period_codes, slices[np.append(new, moved)])
+            redone = context = np.flatnonzero(changing)
+        members = np.append(context, n + np.arange(len(new)))
+
+        facts = {}
+        for key, values in training.facts[name].items():
+            facts[key] = np.concatenate([values[context], query.facts[name][key][new]])
+            facts[key][np.searchsorted(context, units[moved])] = query.facts[name][key][moved]
+        if slices is not None and training.period_codes is not None:
+            slices = np.append(training.period_codes[context], slices[new])
+        copies = None
+        if training.copies is not None:
+            copies = np.append(training.copies[context], members[len(context) :])
+        order = self._tie_order(query, context, new)
+        graph, nodes = training.sources[name].link(facts, order, slices, copies)
+
+        unit_of_node = np.full(graph.shape[0], -1)
+        unit_of_node[nodes] = members
+        rows = np.append(np.searchsorted(context, redone), len(context) + np.arange(len(new)))
+        return _Patch(graph, unit_of_node, nodes[rows], affected is not None)
+
+    def _tie_order(self, query: QueryRows, context: Array, new: Array) -> Array:
+        """Order units as a fit on them all would. A scenario's features move no link."""
+        training, index = self.training, query.claim.rows.index
+
+        def keys() -> Any:
+            for old, given in zip(training.own_features.T, query.features.T, strict=True):
+                yield np.append(old[context], given[new])
+            name = id_source(training.sources)
+            if name is not None:
+                nodes = np.append(
+                    training.facts[name]["node"][context], query.facts[name]["node"][new]
+                )
+                yield training.sources[name].roster.ranks[nodes]  # type: ignore[union-attr]
+            elif training.index is not None and index is not None:
+                yield label_ranks(training.index[training.order[context]].append(index[new]))
+            else:
+                yield np.append(training.order[context], self.n + np.arange(len(new)))
+
+        return lexical_order(keys(), len(context) + len(new))
+
+    def _within(self, hops: int | None, known: Array, patches: dict[str, _Patch]) -> Array:
+        """Return the training units that the scene needs."""
+        n, graphs = self.n, self.training.graphs
+        if hops is None or not all(patch.local for patch in patches.values()):
+            return np.arange(n)
+        if not graphs or len(known) == n:
+            return np.unique(known)
+
+        def either_way() -> Csr:
+            links = sum(graph + graph.T for graph in graphs.values())
+            return csr(links.data, links.indices, links.indptr)  # type: ignore[union-attr]
+
+        steps_left = np.full(n, -1, dtype=np.int32)
+        for patch in patches.values():
+            focal, neighbour = _links_of(patch)
+            touching = np.append(focal[neighbour >= n], neighbour[focal >= n])
+            steps_left[touching[touching < n]] = hops - 1
+        steps_left[known] = hops
+        links = self._cached("either way", either_way)
+        return np.sort(spread(links.indptr, links.indices, steps_left, int(hops)))
+
+    def _arrange(
+        self, kept: Array, query: QueryRows, new: Array, patches: dict[str, _Patch]
+    ) -> Array:
+        """Return the units of the scene, each new one beside a neighbour if there are many."""
+        n, slices, codes = self.n, query.claim.slices, self.training.period_codes
+        members = np.append(kept, n + np.arange(len(new)))
+        if len(members) > LOCAL_ABOVE and len(new) and patches:
+            patch = next(iter(patches.values()))
+            if 2 * len(new) > len(kept):
+                graph = self._graphs(members, positions_in(members, n + len(new)), patches)[0]
+                members = members[local_order(next(iter(graph.values())), np.arange(len(members)))]
+            else:
+                focal, neighbour = _links_of(patch, patch.redone[-len(new) :])
+                beside = np.full(len(new), n)
+                np.minimum.at(beside, focal - n, neighbour)
+                members = members[np.argsort(np.append(kept, beside), kind="stable")]
+        if slices is not None and codes is not None:
+            members = members[np.argsort(np.append(codes, slices[new])[members], kind="stable")]
+        return members
+
+    def _graphs(
+        self, members: Array, position: Array, patches: dict[str, _Patch]
+    ) -> tuple[dict[str, Csr], dict[str, Array]]:
+        training, n = self.training, self.n
+        graphs, row_sums = dict(training.graphs), dict(training.row_sums)
+        whole = len(members) == n == len(position)
+        for name, old in training.graphs.items():
+            patch = patches.get(name)
+            if patch is None and whole:
+                continue
+            reuse, parts = members < n, []
+            if patch is not None:
+                columns = np.where(patch.unit_of_node >= 0, position[patch.unit_of_node], -1)
+                nodes = patch.redone[columns[patch.redone] >= 0]
+                parts.append((patch.graph, nodes, columns[nodes], columns))
+                reuse[columns[nodes]] = False
+            rows = np.flatnonzero(reuse)
+            parts.append((old, members[rows], rows, position))
+            graphs[name], row_sums[name] = assemble(parts, len(members), training.standardize)
+            if training.standardize:  # The layout's rows were divided by their sums already.
+                row_sums[name][rows] *= training.row_sums[name][members[rows]]
+        return graphs, row_sums
+
+
+def _links_of(patch: _Patch, nodes: Array | None = None) -> tuple[Array, Array]:
+    """Return both ends, as units, of the links from some nodes; by default those redone."""
+    graph, nodes = patch.graph, patch.redone if nodes is None else nodes
+    lengths = graph.indptr[nodes + 1] - graph.indptr[nodes]
+    focal = np.repeat(patch.unit_of_node[nodes], lengths)
+    neighbour = patch.unit_of_node[neighbours_of(graph, nodes)]
+    return focal[neighbour >= 0], neighbour[neighbour >= 0]

@@ -1,0 +1,99 @@
+"""The latent outcome of a row alone, as a local formula of what the training units hold.
+
+A new row obeys its own equation, ``z = ρWz + xβ + u``, with the neighbours' values as they were
+trained. It also takes the place of an average neighbour in their equations. So what sets it apart
+from that average comes back to it, by the gain that its neighbours have themselves.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sklearn_spatial._linalg.filter import Operator
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._linalg.hubs import Product
+from sklearn_spatial._linalg.precision import Gaussian, LagPrior
+from sklearn_spatial._predict.rowwise import RowwiseBatch
+from sklearn_spatial._types import Array
+
+ERRORS = "error_W"
+
+
+@dataclass(frozen=True)
+class LatentMeans:
+    """The expected latent outcomes of the training units, with a column for each index."""
+
+    level: Array
+    gain: Array  # The derivative of a unit's level in its own xβ.
+    variance: Array  # What is left to a unit without a label.
+    forward: dict[str, Array]  # By graph, the values of which a row takes the lag.
+    backward: dict[str, Array]  # What a unit's surprise says of those in its lag.
+    rest: Array | None  # Without labels, what an approximate inverse leaves out of the equations.
+
+    @classmethod
+    def of(
+        cls,
+        graphs: Mapping[str, LagGraph],
+        lags: Mapping[str, Array],
+        linear: Array,
+        moments: tuple[Array, Array, Array],
+        informed: bool,
+    ) -> "LatentMeans":
+        """Take the equations apart. ``lags`` has each unit's lag on each graph.
+
+        ``moments`` are the level, the gain and the variance; ``informed``, if given the labels.
+        """
+        left, forward, backward = moments[0], {}, {}
+        for name in (name for name in graphs if name != ERRORS):
+            forward[name], left = left, left - lags[name][:, None] * graphs[name].rows.times(left)
+        left = left - linear
+        if not informed:
+            return cls(*moments, forward, {}, left)
+        if ERRORS in graphs:
+            lagged = graphs[ERRORS].rows.times(left)
+            forward[ERRORS], left = left, left - lags[ERRORS][:, None] * lagged
+        for name in reversed(forward):
+            backward[name] = lags[name][:, None] * left
+            left = left - graphs[name].matrix.T @ backward[name]
+        return cls(*moments, forward, backward, None)
+
+    def at(self, batch: RowwiseBatch, lags: Mapping[str, Any], linear: Array) -> Array:
+        """Return the level of new rows that have these lags and this ``xβ``."""
+        reached = linear if self.rest is None else linear + batch.mean(self.rest)
+        for name, values in self.forward.items():
+            reached = reached + np.reshape(lags[name], (-1, 1)) * (
+                batch.links[name].forward @ values
+            )
+        for name, values in self.backward.items():
+            reached = reached + batch.links[name].reverse @ values
+        usual = batch.mean(self.level)
+        return usual + batch.mean(self.gain, 1.0)[:, None] * (reached - usual)
+
+
+def prior_moments(operator: Operator, linear: Array) -> tuple[Array, Array, Array]:
+    """Return ``A⁻¹Xβ``, the diagonal of ``A⁻¹``, and a σ² that is good on average."""
+    family, moments = operator.family, operator.moments(rough=True)
+    gain = moments.diagonal
+    if family.errors is not None:
+        gain = family.with_graphs(family.lagged).at(operator.lags[:-1]).moments(rough=True).diagonal
+    return operator.mean(linear), gain, moments.variance
+
+
+def posterior_moments(
+    operator: Operator, linear: Array, precision: Array, shift: Array
+) -> tuple[Array, Array, Array]:
+    """Return the same given Gaussian sites, for errors of variance one.
+
+    The gain and the variance are those that a unit would have without its own site.
+    """
+    prior = LagPrior(operator.family.field, operator.lags)
+    gaussian = Gaussian(prior, precision)
+    level = gaussian.solve(shift[:, None] + prior.root_transposed.apply(prior.whiten(linear)))
+    force = prior.root
+    if prior.field.has_errors:
+        force = Product([prior.root_transposed.factors[-1], *force.factors])
+    variance, gain = gaussian.variances, gaussian.diagonal_with(force)
+    kept = np.maximum(1 - precision * variance, 1e-12)
+    return level, gain / kept, variance / kept

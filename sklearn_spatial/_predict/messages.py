@@ -1,0 +1,175 @@
+"""What labelled units say about the latent noise of the others, by message passing.
+
+The noise is ``z = (I - sW)⁻¹ ε``, and a label says on which side of its threshold one z lies.
+Each row of ``I - sW`` is a Gaussian factor, and each label a site of expectation propagation.
+A sweep costs one pass over the links. A label comes back to its own unit round the graph's
+short loops, so only the results at unlabelled units may be used.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sklearn_spatial._compile import in_threads, kernel
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._predict.query_weights import Links
+from sklearn_spatial._types import Array
+
+
+@kernel
+def _sweep(
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    strength: float,
+    cuts: Array,
+    signs: Array,
+    links: Array,
+    own: Array,
+    beliefs: Array,
+    scratch: Array,
+) -> float:
+    """Update every message once; return the mean change of the beliefs.
+
+    Messages are (precision, precision times mean). ``links`` holds those from a row's factor
+    to its neighbours, ``own`` those from its factor and from its label to the unit itself,
+    and ``beliefs`` each unit's sum.
+    """
+    moved = 0.0
+    for i in range(len(indptr) - 1):
+        first, count = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
+        old_precision, old_shift = beliefs[i, 0], beliefs[i, 1]
+
+        # The neighbours' lag, by all that is known of them except through this row.
+        lag_mean, lag_variance = 0.0, 1.0
+        for k in range(count):
+            link = first + np.uint64(k)
+            j = np.uint32(indices[link])
+            weight = strength * data[link]
+            share = weight / (beliefs[j, 0] - links[link, 0])
+            scratch[k, 0] = share * weight
+            scratch[k, 1] = share * (beliefs[j, 1] - links[link, 1])
+            lag_variance += scratch[k, 0]
+            lag_mean += scratch[k, 1]
+        precision = old_precision - own[i, 0] - own[i, 2] + 1 / lag_variance
+        shift = old_shift - own[i, 1] - own[i, 3] + lag_mean / lag_variance
+        own[i, 0], own[i, 1] = 1 / lag_variance, lag_mean / lag_variance
+
+        if signs[i] != 0:
+            mean, deviation = shift / precision, 1 / math.sqrt(precision)
+            z = max(signs[i] * (mean + cuts[i]) / deviation, -20.0)
+            ratio = math.exp(-z * z / 2) * math.sqrt(2 / math.pi) / math.erfc(-z / math.sqrt(2))
+            tilted = precision / (1 - ratio * (ratio + z))
+            own[i, 2] = tilted - precision
+            own[i, 3] = tilted * (mean + signs[i] * deviation * ratio) - shift
+        beliefs[i, 0], beliefs[i, 1] = precision + own[i, 2], shift + own[i, 3]
+        moved += abs(beliefs[i, 1] / beliefs[i, 0] - old_shift / old_precision)
+        moved += abs(beliefs[i, 0] / old_precision - 1)
+
+        # Back to the neighbours. Written in precisions, since the unit's own may be zero.
+        precision, shift = max(beliefs[i, 0] - own[i, 0], 0.0), beliefs[i, 1] - own[i, 1]
+        for k in range(count):
+            link = first + np.uint64(k)
+            j = np.uint32(indices[link])
+            weight = strength * data[link]
+            share = weight / (1 + precision * (lag_variance - scratch[k, 0]))
+            new_precision = share * weight * precision
+            new_shift = share * (shift - precision * (lag_mean - scratch[k, 1]))
+            beliefs[j, 0] += new_precision - links[link, 0]
+            beliefs[j, 1] += new_shift - links[link, 1]
+            links[link, 0], links[link, 1] = new_precision, new_shift
+    return moved / len(signs)
+
+
+@kernel
+def _prior_variances(
+    indptr: Array, indices: Array, data: Array, strength: float, tol: float
+) -> Array:
+    """Return the variances without labels, when a row's factor tells its neighbours nothing."""
+    variances = np.ones(len(indptr) - 1)
+    for _ in range(200):
+        moved = 0.0
+        for i in range(len(variances)):
+            total = 1.0
+            for link in range(indptr[i], indptr[i + 1]):
+                total += (strength * data[link]) ** 2 * variances[indices[link]]
+            moved = max(moved, abs(total / variances[i] - 1))
+            variances[i] = total
+        if moved < tol:
+            break
+    return variances
+
+
+@dataclass(frozen=True)
+class Offers:
+    """The messages that each unit would send to a new one, which has no label.
+
+    Arrays have a column for each set of labels, and hold the strength already.
+    """
+
+    prior: Array  # The neighbour's part in the variance without labels.
+    mean: Array  # Its part in the new unit's lag,
+    variance: Array
+    pull: Array  # and what its own factor says of a unit in its lag,
+    precision: Array
+    displaced: Array  # which takes the place of an average neighbour.
+
+    def evidence(self, links: Links) -> tuple[Array, Array]:
+        """Return what `Messages.evidence` does, for new units with these links to and from."""
+        forward, reverse, (squares, reverse_squares) = links.forward, links.reverse, links.squares
+        prior, lag_variance = 1 + squares @ self.prior, 1 + squares @ self.variance
+        variance = 1 / (1 / lag_variance + reverse_squares @ self.precision)
+        shift = forward @ self.mean / lag_variance
+        shift += reverse @ self.pull + reverse_squares @ self.displaced
+        return shift * variance / np.sqrt(prior), variance / prior
+
+
+class Messages:
+    """Message passing on one graph, at one ``strength`` as a share of the stable limit."""
+
+    def __init__(self, graph: LagGraph, strength: float) -> None:
+        self._graph, self._lag = graph, strength / graph.radius
+        self._arrays = (*graph.rows.arrays(np.dtype(np.float64)), self._lag)
+        self._prior = _prior_variances(*self._arrays, 1e-8 if graph.n <= 2_000 else 1e-2)
+
+    def _settle(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
+        """Return each unit's own messages and its beliefs, as `_sweep` holds them."""
+        n, matrix = len(scores), self._graph.matrix
+        own, beliefs = np.zeros((n, 4)), np.zeros((n, 2))
+        own[:, 0] = beliefs[:, 0] = 1 / self._prior
+        scratch = np.empty((int(np.diff(matrix.indptr).max()), 2))
+        state = np.zeros((matrix.nnz, 2)), own, beliefs, scratch
+        labels = scores * np.sqrt(self._prior), signs.astype(np.int8)
+        for _ in range(200):
+            if _sweep(*self._arrays, *labels, *state) < tol:
+                break
+        return own, beliefs
+
+    def evidence(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
+        """Return the mean and variance of each unit's standardised noise, given the labels.
+
+        ``Φ(scores)`` are the probabilities before labels; ``signs`` are ±1, or 0 if unlabelled.
+        """
+        precision, shift = self._settle(scores, signs, tol)[1].T
+        return shift / precision / np.sqrt(self._prior), 1 / (precision * self._prior)
+
+    def offers(self, scores: Array, signs: Array, tol: float) -> Offers:
+        """Return what the units tell a new one, for each column of ``scores`` and ``signs``."""
+        lag, totals = self._lag, np.maximum(self._graph.totals, 1e-300)
+
+        def column(c: int) -> list[Array]:
+            own, beliefs = self._settle(scores[:, c], signs[:, c], tol)
+            precision, shift = (beliefs - own[:, :2]).T
+            lag_mean, damping = own[:, 1] / own[:, 0], 1 + np.maximum(precision, 0) / own[:, 0]
+            heard = np.maximum(precision, 0) / damping
+            return [
+                lag * beliefs[:, 1] / beliefs[:, 0],
+                lag**2 / beliefs[:, 0],
+                lag * (shift / damping - heard * lag_mean),
+                lag**2 * heard,
+                lag * heard * lag_mean / totals,
+            ]
+
+        tables = np.stack(in_threads(column, range(scores.shape[1])), axis=2)
+        return Offers(lag**2 * self._prior[:, None], *tables)

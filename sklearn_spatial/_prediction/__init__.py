@@ -1,1 +1,0 @@
-"""Probabilities given the labels of the neighbours."""

@@ -1,0 +1,1 @@
+"""The parts of regression that all model families share, on bare arrays."""

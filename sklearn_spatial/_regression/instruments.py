@@ -1,0 +1,56 @@
+"""Instruments for a spatial lag: the features and their lags."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sklearn_spatial._linalg.algebra import cross_products, independent_columns, inverse_root
+from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._linalg.limit import LongRun
+from sklearn_spatial._types import Array
+
+
+class Instruments:
+    """An orthonormal basis Z of the span of some blocks of columns, never formed whole."""
+
+    def __init__(self, blocks: Sequence[Array]) -> None:
+        self.blocks = [block for block in blocks if block.shape[1]] or list(blocks[:1])
+        gram = cross_products(self.blocks)
+        keep = independent_columns(gram)
+        root = inverse_root(gram[np.ix_(keep, keep)])
+        self.basis = np.zeros((len(gram), root.shape[1]))
+        self.basis[keep] = root
+        self.count: int = root.shape[1]
+
+    def project(self, *columns: Array, weight: Array | None = None) -> Array:
+        """Return ``Z' diag(weight) [columns]``."""
+        return self.basis.T @ cross_products(self.blocks, columns, weight)
+
+    def combine(self, coefficients: Array) -> Array:
+        """Return ``Z coefficients``."""
+        ends = np.cumsum([block.shape[1] for block in self.blocks])
+        parts = np.split(self.basis @ coefficients, ends[:-1])
+        return np.sum([block @ part for block, part in zip(self.blocks, parts, strict=True)], 0)
+
+
+def _lags(features: Array, graph: LagGraph, order: int | str) -> list[Array]:
+    lags = [graph.rows.times(features)]
+    if isinstance(order, str):
+        return [*lags, LongRun(graph, "instrument_order").times(features)]
+    while len(lags) < order:
+        lags.append(graph.rows.times(lags[-1]))
+    return lags
+
+
+def lagged_instruments(
+    matrix: Array, graphs: Sequence[LagGraph], order: int | str, has_intercept: bool
+) -> Instruments:
+    """Return ``[X, WX, W²X, ..., MX, M²X, ..., WMX]``. The constant is not lagged.
+
+    The order ``"limit"`` gives Santos and Proença's ``[X, WX, W∞X]``.
+    """
+    features = np.ascontiguousarray(matrix[:, int(has_intercept) :])
+    lags = [_lags(features, graph, order) for graph in graphs if features.shape[1]]
+    if len(lags) == 2 and order != 1:
+        lags.append([graphs[0].rows.times(lags[1][0])])
+    return Instruments([matrix, *(block for each in lags for block in each)])
