@@ -14,6 +14,7 @@ from sklearn_spatial._data.off_map import extent_of, warn_if_off_the_map, warn_i
 from sklearn_spatial._data.sameness import equal_to_rounding, id_source, same_place, sites, spreads
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._graph.order import lexical_order
+from sklearn_spatial._rows.columns import attributes_of, read_columns
 from sklearn_spatial._rows.ids import Claim
 from sklearn_spatial._rows.periods import later_periods
 from sklearn_spatial._rows.table import Rows
@@ -28,6 +29,8 @@ class QueryRows:
     claim: Claim
     features: Array
     facts: dict[str, Facts]
+    columns: dict[str, Array]
+    attributes: Array
 
 
 class Matcher:
@@ -48,17 +51,19 @@ class Matcher:
             if source.has_points and source.fields["coords"].names is not None:
                 extent = self._cached(("extent", name), partial(self._extent, name))
                 warn_if_off_the_map(source.points(facts[name]), extent)
-        return QueryRows(claim, training.features_of(rows), facts)
+        features = training.features_of(rows)
+        columns = read_columns(training.named_columns.values(), rows)
+        return QueryRows(claim, features, facts, columns, attributes_of(features, columns))
 
     def _extent(self, name: str) -> Array:
         return extent_of(self.training.sources[name].points(self.training.facts[name]))
 
     @property
     def _spread(self) -> Array:
-        return self._cached("spread", lambda: spreads(self.training.own_features))
+        return self._cached("spread", lambda: spreads(self.training.attributes))
 
     def unchanged(self, features: Array, units: Array) -> Array:
-        known = self.training.own_features[units]
+        known = self.training.attributes[units]
         same = np.all(features == known, 1)
         same[~same] = np.all(equal_to_rounding(features[~same], known[~same], self._spread), 1)
         return same
@@ -70,7 +75,7 @@ class Matcher:
         """
         name, none = id_source(self.training.sources), np.empty(0, dtype=np.intp)
         if not self.training.sources:
-            return np.full(len(query.features), -1), none
+            return np.full(len(query.attributes), -1), none
         if name is not None:
             return self._by_id(query, name), none
         self._return_strays(query, query.claim.rows.index if stray_labels else None)
@@ -81,7 +86,7 @@ class Matcher:
         training = self.training
         return self._cached(
             "residents",
-            lambda: Residents(self._sites, training.period_codes, training.own_features),
+            lambda: Residents(self._sites, training.period_codes, training.attributes),
         )
 
     @property
@@ -102,7 +107,7 @@ class Matcher:
         self._return_strays(query, None)
         places = sites(self.training.sources, query.facts)
         named = partial(self._named, query, places)
-        return self._residents.find(places, query.claim.slices, query.features, named)
+        return self._residents.find(places, query.claim.slices, query.attributes, named)
 
     def _named(self, query: QueryRows, places: Array, rows: Array) -> Array:
         """Return the namesake of each of ``rows`` or -1, if the index is still the training one.
@@ -128,13 +133,13 @@ class Matcher:
             "ids", lambda: pd.Index(keys(training.facts[name], training.period_codes))
         )
         units = fitted.get_indexer(keys(query.facts[name], query.claim.slices))
-        given, known = query.features[units >= 0], units[units >= 0]
+        given, known = query.attributes[units >= 0], units[units >= 0]
         unchanged = self.unchanged(given, known)
         if not unchanged.all():
             index = query.claim.rows.index
             if index is None and training.index is not None:
                 check_lost_index(roster, fitted.to_numpy()[np.argsort(training.order)], unchanged)
-            features = training.own_features
+            features = training.attributes
             check_reordered(roster, index, given, features, unchanged)
             indexes = (training.index, index)
             check_fresh_index(roster, indexes, given, features[known], features, self._spread)
@@ -150,7 +155,7 @@ class Matcher:
         def make() -> Recogniser:
             training = self.training
             labels = None if training.index is None else training.index[training.order]
-            return Recogniser(self._sites, training.period_codes, training.own_features, labels)
+            return Recogniser(self._sites, training.period_codes, training.attributes, labels)
 
         return self._cached("recogniser", make)
 
@@ -160,7 +165,7 @@ class Matcher:
         if not any(source.has_points for source in training.sources.values()):
             return
         places = sites(training.sources, query.facts)
-        rows, hosts = self._recogniser.strays(places, claim.slices, query.features, labels)
+        rows, hosts = self._recogniser.strays(places, claim.slices, query.attributes, labels)
         for name, facts in query.facts.items() if len(rows) else []:
             for key in {"coords", "shapes"} & set(facts):
                 facts[key][rows] = training.facts[name][key][hosts]
@@ -177,7 +182,7 @@ class Matcher:
         return self._recogniser.namesakes(places, slices, index)
 
     def _by_place(self, query: QueryRows) -> tuple[Array, Array]:
-        training, features, slices = self.training, query.features, query.claim.slices
+        training, features, slices = self.training, query.attributes, query.claim.slices
         places = sites(training.sources, query.facts)
 
         def about(rows: Array) -> tuple[Array, Array | None, Array]:

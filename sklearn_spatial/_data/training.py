@@ -14,6 +14,7 @@ from sklearn_spatial._graph.links import positions_in, subgraph
 from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._graph.order import LOCAL_ABOVE, local_order
 from sklearn_spatial._rows.clusters import read_clusters
+from sklearn_spatial._rows.columns import NamedColumns, attributes_of, column_names, read_columns
 from sklearn_spatial._rows.durbin import lagged_features
 from sklearn_spatial._rows.formula import Formula
 from sklearn_spatial._rows.ids import Claim, check_target_index
@@ -38,9 +39,8 @@ class Encoder(Protocol):
 Encode = Callable[[Rows, list[int]], Encoder]
 
 
-@dataclass(eq=False, repr=False)
 class Units:
-    """Everything is in unit order, and is to be read only: scenes share it with layouts."""
+    """Arrays in unit order. They are to be read only, since batches share them with the fit."""
 
     features: Array
     graphs: dict[str, Csr]
@@ -48,6 +48,8 @@ class Units:
     period_codes: Array | None
     sources: dict[str, Source]
     facts: dict[str, Facts]
+    # For each parameter that names columns of X, such as exposure: an array (units, names).
+    columns: dict[str, Array]
 
     def coordinates(self, name: str) -> Array | None:
         """Return the points of a recipe in a Euclidean space, or None if it has none."""
@@ -56,10 +58,16 @@ class Units:
 
 
 @record("layout")
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class TrainingData(Units):
     """The units of a fit. In a panel, those of one period are consecutive."""
 
+    features: Array
+    graphs: dict[str, Csr]
+    row_sums: dict[str, Array]
+    period_codes: Array | None
+    sources: dict[str, Source]
+    facts: dict[str, Facts]
     order: Array  # Unit u is row order[u] of X.
     feature_names: list[str]
     feature_columns: list[int]
@@ -82,6 +90,9 @@ class TrainingData(Units):
     ranks: Array = field(default_factory=lambda: np.zeros(0, int))
     # The positions of the classes in the order of an ordered categorical, if y was one.
     class_order: Array | None = None
+    columns: dict[str, Array] = field(default_factory=dict)
+    # The names, and for labels the levels, of each entry of ``columns``.
+    named_columns: dict[str, NamedColumns] = field(default_factory=dict)
 
     @cached_property
     def labelled(self) -> Array:
@@ -107,6 +118,11 @@ class TrainingData(Units):
     def own_features(self) -> Array:
         """The features without the neighbours' means."""
         return self.features[:, : self.features.shape[1] - len(self.lagged)]
+
+    @cached_property
+    def attributes(self) -> Array:
+        """The own features and the named columns, by which rows are matched to units."""
+        return attributes_of(self.own_features, self.columns)
 
     def with_lags(self, own: Array, graphs: Mapping[str, Csr]) -> Array:
         """Append the neighbours' means to the own features of all the units of ``graphs``."""
@@ -143,11 +159,12 @@ def read_training_data(
     durbin: Any = False,
     fit_intercept: bool = True,
     encode: Encode | None = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> TrainingData:
     """Match the rows of ``X`` to units, and build the graphs among them.
 
     ``weights`` maps parameter names to a fixed graph, a recipe or None. ``y`` serves only
-    to check the rows' identity.
+    to check the rows' identity. ``columns`` maps any of `COLUMN_PARAMETERS` to its value.
     """
     rows = Rows(X)
     slices, periods = (None, None) if period is None else first_periods(rows, period)
@@ -163,20 +180,28 @@ def read_training_data(
     if period is not None:
         taken.append(rows.position(period, "period"))
     clusters, cluster_columns = read_clusters(rows, cluster)
-    columns = rows.feature_columns(taken + cluster_columns)
-    terms = None if formula is None else Formula.learn(formula, rows, columns, fit_intercept)
-    encoder = terms if encode is None else encode(rows, columns)
-    features = rows.features(columns) if encoder is None else encoder.features(rows)
-    names = rows.feature_names(columns) if encoder is None else encoder.names
+    named = {
+        key: NamedColumns.learn(key, listed, rows)
+        for key, value in (columns or {}).items()
+        if (listed := column_names(key, value))
+    }
+    taken += [rows.position(name, key) for key, each in named.items() for name in each.names]
+    named_values = read_columns(named.values(), rows, fit=True)
+    free = rows.feature_columns(taken + cluster_columns)
+    terms = None if formula is None else Formula.learn(formula, rows, free, fit_intercept)
+    encoder = terms if encode is None else encode(rows, free)
+    features = rows.features(free) if encoder is None else encoder.features(rows)
+    names = rows.feature_names(free) if encoder is None else encoder.names
     lagged = lagged_features(durbin, names, rows, terms)
     lag_graph = next((name for name in ("W", "error_W", "M") if name in sources), "")
     if lagged and not lag_graph:
         raise ValueError("durbin adds the neighbours' means, and the model has no weights: give W.")
 
-    order = canonical_order(features, sources, facts, claim)
+    attributes = attributes_of(features, named_values)
+    order = canonical_order(attributes, sources, facts, claim)
     copies = None
     if sources and id_source(sources) is None:
-        copies = find_copies(order, features, sources, facts, claim)
+        copies = find_copies(order, attributes, sources, facts, claim)
     if copies is not None and rows.index is None and not looks_resampled(copies, y):
         copies = None
     linked = {
@@ -211,7 +236,7 @@ def read_training_data(
         facts={name: take(known, order) for name, known in facts.items()},
         order=order,
         feature_names=names + [f"lag({names[k]})" for k in lagged],
-        feature_columns=columns if terms is None else terms.columns,
+        feature_columns=free if terms is None else terms.columns,
         periods=periods,
         period=period,
         standardize=bool(standardize),
@@ -221,6 +246,8 @@ def read_training_data(
         clusters=None if clusters is None else clusters[order],
         lagged=lagged,
         lag_graph=lag_graph or "W",
+        columns=take(named_values, order),
+        named_columns=named,
     )
 
 

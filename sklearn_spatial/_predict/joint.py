@@ -1,6 +1,6 @@
 """Placing rows to predict among the units of a fit."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from sklearn_spatial._data.sameness import canonical_order, id_source
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._graph.links import assemble, csr, neighbours_of, positions_in, spread
 from sklearn_spatial._graph.order import LOCAL_ABOVE, lexical_order, local_order
+from sklearn_spatial._predict.query import QueryBatch
 from sklearn_spatial._predict.vicinity import Vicinity, around_nodes
 from sklearn_spatial._rows.ids import label_ranks
 from sklearn_spatial._types import Array, Csr
@@ -20,22 +21,27 @@ _FEW = 100
 
 
 @dataclass(eq=False, repr=False)
-class JointBatch(Units):
+class JointBatch(QueryBatch):
     """Training units and the rows to predict, with the graph among them all."""
 
     rows: Array  # Row r of X is unit rows[r]. Copies of a training row share its unit.
-    origin: Array  # Each unit's position in the layout, or -1.
     labelled: Array  # Training units whose label counts.
     observed: Array  # The features that the labels were observed with: ``features`` if no change.
+    observed_columns: dict[str, Array]  # Likewise for ``columns``.
 
 
 def training_batch(training: TrainingData) -> JointBatch:
     """Return the training units, as they were trained, as a scene with a row for each."""
     units = np.arange(len(training.order))
     labelled = units == (units if training.copies is None else training.copies)
-    shared = {field.name: getattr(training, field.name) for field in fields(Units)}
+    shared = {name: getattr(training, name) for name in Units.__annotations__}
     return JointBatch(
-        **shared, rows=units, origin=units, labelled=labelled, observed=training.features
+        **shared,
+        rows=units,
+        origin=units,
+        labelled=labelled,
+        observed=training.features,
+        observed_columns=training.columns,
     )
 
 
@@ -73,7 +79,7 @@ class _Joiner:
         known = np.flatnonzero(units >= 0)
         new = np.flatnonzero(units < 0)
         if len(new) > 1:
-            order = canonical_order(query.features, training.sources, query.facts, query.claim)
+            order = canonical_order(query.attributes, training.sources, query.facts, query.claim)
             new = order[units[order] < 0]
         units[new] = n + np.arange(len(new))
 
@@ -121,6 +127,10 @@ class _Joiner:
             }
             for name in training.sources
         }
+        columns, observed_columns = (
+            {key: merge(training.columns[key], given, some) for key, given in query.columns.items()}
+            for some in (np.append(new, known), new)
+        )
         return JointBatch(
             features,
             graphs,
@@ -128,10 +138,12 @@ class _Joiner:
             codes,
             training.sources,
             facts,
-            rows,
+            columns,
             origin,
+            rows,
             labelled,
             observed,
+            observed_columns,
         )
 
     def _affected(self, name: str, query: QueryRows, new: Array) -> tuple[Array, Array] | None:
@@ -183,7 +195,7 @@ class _Joiner:
         training, index = self.training, query.claim.rows.index
 
         def keys() -> Any:
-            for old, given in zip(training.own_features.T, query.features.T, strict=True):
+            for old, given in zip(training.attributes.T, query.attributes.T, strict=True):
                 yield np.append(old[context], given[new])
             name = id_source(training.sources)
             if name is not None:

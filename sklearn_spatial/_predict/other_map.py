@@ -10,6 +10,7 @@ import numpy as np
 from sklearn_spatial._data.training import TrainingData, read_training_data
 from sklearn_spatial._graph.links import positions_in
 from sklearn_spatial._predict.joint import JointBatch, training_batch
+from sklearn_spatial._rows.columns import read_columns
 from sklearn_spatial._rows.ids import Claim
 from sklearn_spatial._rows.periods import later_periods
 from sklearn_spatial._rows.table import Rows
@@ -59,10 +60,13 @@ def other_map(
             facts = located.read(Claim(rows, training.period, slices))
             laid.sources["coords"], laid.facts["coords"] = located, take(facts, laid.order)
     features = training.with_lags(laid.features, laid.graphs)
+    columns = take(read_columns(training.named_columns.values(), rows), laid.order)
     return replace(
         training_batch(laid),
         features=features,
         observed=features,
+        columns=columns,
+        observed_columns=columns,
         period_codes=codes,
         rows=positions_in(laid.order, rows.n).astype(np.intp),
         origin=np.full(rows.n, -1),

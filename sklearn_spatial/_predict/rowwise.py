@@ -10,8 +10,9 @@ import numpy as np
 
 from sklearn_spatial._compile import in_threads, thread_count
 from sklearn_spatial._data.matching import Matcher, QueryRows
-from sklearn_spatial._data.training import TrainingData, Units
+from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._graph.links import groups_of
+from sklearn_spatial._predict.query import QueryBatch
 from sklearn_spatial._predict.query_weights import Links, links_across
 from sklearn_spatial._rows.fields import POINTS
 from sklearn_spatial._types import Array
@@ -52,7 +53,7 @@ def shared_folds(matcher: Matcher, folds: Array) -> Array:
 
 
 @dataclass(eq=False, repr=False)
-class RowwiseBatch(Units):
+class RowwiseBatch(QueryBatch):
     """Rows of one period that do not see each other: all training units, or all new."""
 
     training: TrainingData
@@ -60,10 +61,6 @@ class RowwiseBatch(Units):
     links: dict[str, Links]  # Of new rows, in each graph.
     period: int  # The period whose parameters the rows take.
     named: Array | None = None  # The very unit that each row's label names, or -1.
-
-    @property
-    def origin(self) -> Array:
-        return np.full(len(self.features), -1) if self.units is None else self.units
 
     @cached_property
     def _totals(self) -> Array:
@@ -129,7 +126,18 @@ def place(
     periods = None if codes is None else np.full(len(chunk), period)
     graphs = {name: each.forward for name, each in links.items()}
     return RowwiseBatch(
-        features, graphs, {}, periods, training.sources, facts, training, units, links, period
+        features,
+        graphs,
+        {},
+        periods,
+        training.sources,
+        facts,
+        take(query.columns, chunk),
+        np.full(len(chunk), -1) if units is None else units,
+        training,
+        units,
+        links,
+        period,
     )
 
 

@@ -103,6 +103,11 @@ class Rows:
         self._X = X
         self.n, self.width = X.shape
 
+    def describe(self, which: Array) -> str:
+        """Count the rows of a mask, and show the first few by their labels or positions."""
+        shown = np.flatnonzero(which) if self.index is None else self.index[which]
+        return f"{count_rows(len(shown))} ({examples(shown)})"
+
     def geometry_columns(self) -> list[int]:
         if self.names is None:
             return []
