@@ -5,16 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_spatial._compile import over_rows
-from sklearn_spatial._linalg.algebra import CHUNK, inverse
+from sklearn_spatial._linalg.algebra import CHUNK
+from sklearn_spatial._linalg.newton import IDLE_STEPS, LONG_STEP, Quadratic, newton
 from sklearn_spatial._regression.links import Link
 from sklearn_spatial._types import Array
 
-_MAX_STEPS = 100
-# Newton's method has converged when it promises less than this gain in log-likelihood.
-_GAIN = 1e-7
-# Under separation the steps still move an index this far, although they gain nothing. At a wild
-# row they do too, but shrink within a few such idle steps.
-LONG_STEP, IDLE_STEPS = 0.05, 2
+__all__ = ["IDLE_STEPS", "LONG_STEP"]
 
 SEPARATION = (
     "The fit did not converge: some features separate the classes perfectly, so their "
@@ -48,9 +44,11 @@ def fit_plain(
 ) -> PlainFit:
     """Maximise the likelihood of 0/1 outcomes with index ``offset + X beta``."""
     n, p = X.shape
-    index, penalty = np.empty(n), ridge if isinstance(ridge, np.ndarray) else ridge * np.eye(p)
+    shift, penalty = np.zeros(n), ridge if isinstance(ridge, np.ndarray) else ridge * np.eye(p)
 
-    def evaluate(beta: Array) -> tuple[float, Array, Array]:
+    def evaluate(beta: Array) -> Quadratic:
+        index = np.empty(n)
+
         def part(a: int, b: int) -> tuple[float, Array, Array]:
             rows = X[a:b]
             index[a:b] = rows @ beta if offset is None else rows @ beta + offset[a:b]
@@ -61,11 +59,12 @@ def fit_plain(
             return values.sum(), residual @ rows, rows.T @ (weight[:, None] * rows)
 
         values, scores, curvatures = zip(*over_rows(part, n, CHUNK), strict=True)
-        return (
-            float(sum(values) - 0.5 * beta @ penalty @ beta),
-            sum(scores) - penalty @ beta,
-            sum(curvatures) + penalty,
-        )
+        value = float(0.5 * beta @ penalty @ beta - sum(values))
+        return Quadratic(value, penalty @ beta - sum(scores), sum(curvatures) + penalty, index)
+
+    def index_change(beta: Array, step: Array) -> float:
+        np.matmul(X, step, out=shift)
+        return np.abs(shift if weights is None else shift[weights > 0]).max()
 
     beta = np.zeros(p) if start is None else start
     if start is None and offset is None and weights is None and n >= 100_000:
@@ -75,23 +74,9 @@ def fit_plain(
         )
         beta = sample.beta
 
-    (value, score, curvature), idle, longest = evaluate(beta), 0, np.inf
-    for n_iter in range(1, _MAX_STEPS + 1):  # noqa: B007
-        step = inverse(curvature) @ score
-        if score @ step < _GAIN:
-            shift, idle = X @ step, idle + 1
-            longest = np.abs(shift if weights is None else shift[weights > 0]).max()
-            if longest <= LONG_STEP or idle > IDLE_STEPS:
-                break
-        for _ in range(40):
-            trial = evaluate(beta + step)
-            if trial[0] >= value - 1e-12 * abs(value):
-                break
-            step /= 2
-        beta = beta + step
-        value, score, curvature = trial
-
-    separated = bool(longest > LONG_STEP)
-    if not separated:
-        beta, index = beta + step, index + shift
-    return PlainFit(beta, index, value, curvature, n_iter, separated, step)
+    found = newton(evaluate, beta, index_change=index_change)
+    last, separated = found.last, found.separated
+    index = last.extra if separated else last.extra + shift
+    return PlainFit(
+        found.theta, index, -last.value, last.curvature, found.n_iter, separated, found.step
+    )

@@ -8,7 +8,7 @@ residuals' expected gradient over their variance, which is the Jacobian of the i
 from dataclasses import dataclass
 from functools import partial
 
-from sklearn_spatial._linalg.newton import Descent, Local, Report, descend, silent
+from sklearn_spatial._linalg.newton import NewtonResult, Quadratic, Report, newton, silent
 from sklearn_spatial._models.gmm.bias import without_bias
 from sklearn_spatial._models.gmm.conditions import Conditions, conditions_at
 from sklearn_spatial._models.gmm.marginal import climb_from_plain, fit_marginal, fit_unlagged, tamed
@@ -27,17 +27,27 @@ class GMMFit:
 
 def _minimize(
     conditions: Conditions, start: Array, *, max_iter: int, tol: float, rough: bool, report: Report
-) -> Descent:
+) -> NewtonResult:
     problem = conditions.problem
 
-    def evaluate(theta: Array) -> Local:
+    def evaluate(theta: Array) -> Quadratic:
         moments, slopes, indices = conditions.at(theta, rough)
         shrinkage, curvature = problem.penalty @ theta, slopes.T @ slopes + problem.penalty
         value = float(moments @ moments + theta @ shrinkage) / 2
-        return Local(value, shrinkage - moments @ slopes, curvature, [i.choice for i in indices])
+        return Quadratic(
+            value, shrinkage - moments @ slopes, curvature, [i.choice for i in indices]
+        )
 
-    bounds, hasty = problem.bounds(), not problem.is_small
-    return descend(evaluate, start, bounds, max_iter=max_iter, tol=tol, report=report, hasty=hasty)
+    bounds, is_large = problem.bounds(), not problem.is_small
+    return newton(
+        evaluate,
+        start,
+        limits=bounds,
+        max_iter=max_iter,
+        tol=tol,
+        report=report,
+        skip_last_evaluation=is_large,
+    )
 
 
 def fit_gmm(
@@ -75,14 +85,14 @@ def fit_gmm(
     theta, n_iter = found.theta, n_iter + found.n_iter
 
     # 4. The moments on products of residuals pull the lags down in a small sample.
-    choices = found.local.extra
+    choices = found.last.extra
     if has_errors and found.converged and (better := without_bias(conditions, theta)) is not theta:
         theta, choices = better, [index.choice for index in problem.indices_at(better, rough=True)]
 
     troubles = plain.troubles + ([] if found.converged else [not_converged(max_iter)])
     troubles += on_boundary(theta[problem.n_beta :], problem.limits)
     slack = 2 + 0.01 * problem.total_weight
-    if problem.log_likelihood(found.local.extra) < plain.log_likelihood - slack:
+    if problem.log_likelihood(found.last.extra) < plain.log_likelihood - slack:
         troubles.append(
             f"The estimate fits worse than the plain {problem.name}, as happens when the "
             'moments are weak. Use second_step="instruments".'

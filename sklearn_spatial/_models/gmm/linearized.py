@@ -186,5 +186,5 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         f"stable lag instead ({after}), with coefficients fitted to it; linearized_params_ keeps "
         f"the linear solve. For a strong lag, use {better_classes(problem)}."
     )
-    estimate = Estimate.of(found.theta, found.local.extra, found.n_iter, [*plain.troubles, notice])
+    estimate = Estimate.of(found.theta, found.last.extra, found.n_iter, [*plain.troubles, notice])
     return LinearizedFit(estimate, first_theta, 1.0, True)

@@ -10,17 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from sklearn_spatial._linalg.algebra import inverse
-from sklearn_spatial._linalg.newton import Descent, Local, Report, descend, silent
+from sklearn_spatial._linalg.newton import NewtonResult, Quadratic, Report, newton, silent
 from sklearn_spatial._models.gmm.problem import Estimate, Problem
 from sklearn_spatial._regression.choices import Choice
-from sklearn_spatial._regression.plain import LONG_STEP, SEPARATION, fit_plain
+from sklearn_spatial._regression.plain import SEPARATION, fit_plain
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
 
-# Newton's method stops at a step of this many standard errors, which it then takes.
-_LAST_STEP = 3e-4
-_MAX_STEPS = 100
 # A loss this small predicts every label. Steps beyond it would follow rounding errors.
 _PERFECT = 1e-3
 # Under separation, a prior of ten on standardised coefficients stops them from running away.
@@ -33,7 +29,7 @@ def local_likelihood(
     choices: Sequence[Choice],
     jacobians: Sequence[Regressors],
     observed: bool = False,
-) -> Local:
+) -> Quadratic:
     """Return minus the penalised log-likelihood, with the periods' choices as its ``extra``."""
     gradient, curvature = problem.penalty @ theta, problem.penalty.copy()
     value = float(theta @ gradient) / 2 - problem.log_likelihood(choices)
@@ -41,7 +37,7 @@ def local_likelihood(
         at = period.positions
         gradient[at] -= jacobian.project(period.residuals(choice))
         curvature[np.ix_(at, at)] += jacobian.information(period.spread(choice, observed))
-    return Local(value, gradient, curvature, choices)
+    return Quadratic(value, gradient, curvature, choices)
 
 
 @dataclass(frozen=True)
@@ -98,27 +94,22 @@ def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Un
             p.choose(d.times(theta[p.positions])) for p, d in zip(periods, designs, strict=True)
         ]
 
-    def evaluate(theta: Array) -> Local:
+    def evaluate(theta: Array) -> Quadratic:
         return local_likelihood(problem, theta, choices_at(theta), designs, observed=True)
 
-    unbounded = np.full(problem.size, np.inf)
-    found = descend(
-        evaluate, start, unbounded, max_iter=_MAX_STEPS, tol=_LAST_STEP, enough=_PERFECT
-    )
-    step = -inverse(found.local.curvature) @ found.local.gradient
+    def index_change(theta: Array, step: Array) -> float:
+        longest = 0.0
+        for period, design in zip(periods, designs, strict=True):
+            shift = np.pad(design.times(step[period.positions]), [(0, 0), (1, 0)]).T
+            # The intercept of a class that a period lacks diverges too, but harmlessly.
+            shift = shift[period.counts > 0] if problem.design.has_intercept else shift
+            shift = shift if period.weights is None else shift * (period.weights > 0)
+            longest = max(longest, np.ptp(shift, axis=0).max()) if len(shift) else longest
+        return longest
 
-    # Under separation the steps stay long although they no longer gain anything.
-    longest = among_present = 0.0
-    for period, moved in zip(periods, choices_at(step), strict=True):
-        shift = np.vstack([np.zeros(len(moved.index)), moved.index.T])
-        shift = shift if period.weights is None else shift * (period.weights > 0)
-        longest = max(longest, np.ptp(shift, axis=0).max())
-        if period.counts.any():
-            among_present = max(among_present, np.ptp(shift[period.counts > 0], axis=0).max())
-    theta = found.theta if longest > LONG_STEP else found.theta + step
-    separated = (among_present if problem.design.has_intercept else longest) > LONG_STEP
-    value = -found.local.value
-    return Unlagged(theta, choices_at(theta), value, found.n_iter, step if separated else None)
+    found = newton(evaluate, start, index_change=index_change, enough=_PERFECT)
+    theta, runaway = found.theta, found.step if found.separated else None
+    return Unlagged(theta, choices_at(theta), -found.last.value, found.n_iter, runaway)
 
 
 def fit_marginal(
@@ -130,28 +121,36 @@ def fit_marginal(
     tol: float,
     rough: bool,
     report: Report = silent,
-) -> Descent:
-    """Climb by Fisher scoring. The result's ``local.extra`` lists the periods' choices."""
+) -> NewtonResult:
+    """Climb by Fisher scoring. The result's ``last.extra`` lists the periods' choices."""
 
-    def evaluate(theta: Array) -> Local:
+    def evaluate(theta: Array) -> Quadratic:
         indices = problem.indices_at(theta, rough=rough)
         choices, jacobians = [i.choice for i in indices], [i.jacobian for i in indices]
         return local_likelihood(problem, theta, choices, jacobians)
 
-    hasty = not problem.is_small
-    return descend(evaluate, start, bounds, max_iter=max_iter, tol=tol, report=report, hasty=hasty)
+    is_large = not problem.is_small
+    return newton(
+        evaluate,
+        start,
+        limits=bounds,
+        max_iter=max_iter,
+        tol=tol,
+        report=report,
+        skip_last_evaluation=is_large,
+    )
 
 
 def climb_from_plain(
     problem: Problem, plain: Unlagged, bounds: Array, *, max_iter: int, tol: float, report: Report
-) -> Descent:
+) -> NewtonResult:
     """Climb with a rough σ. On a large map, a climb on a sample of it goes most of the way."""
     climb = partial(fit_marginal, rough=True, report=report)
     if (sample := problem.thinned) is not problem:
         start = climb(sample, plain.theta, np.minimum(bounds, sample.bounds()), max_iter=8, tol=3)
         found = climb(problem, start.theta, bounds, max_iter=min(max_iter, 10), tol=tol)
         # A sample can mislead, as when it separates the classes.
-        if found.converged and found.local.value < 2 - plain.log_likelihood:
+        if found.converged and found.last.value < 2 - plain.log_likelihood:
             return found
     return climb(problem, plain.theta, bounds, max_iter=max_iter, tol=tol)
 

@@ -5,27 +5,25 @@ from the others, and no result depends on the order of the classes.
 """
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.optimize import lsq_linear
 from scipy.special import log_softmax
 
+from sklearn_spatial._linalg.newton import Quadratic, newton
 from sklearn_spatial._types import Array
 
-_MAX_STEPS = 50
-_TOLERANCE = 1e-10
 
-
-def _derivatives(terms: Array, y: Array, weights: Array, chances: Array) -> tuple[Array, Array]:
+def _derivatives(
+    terms: Array, y: Array, weights: Array, probabilities: Array
+) -> tuple[Array, Array]:
     """Return the gradient and Hessian of minus the log-likelihood: slopes, then intercepts."""
-    residuals = chances.copy()
+    residuals = probabilities.copy()
     residuals[np.arange(len(y)), y] -= 1
     residuals *= weights[:, None]
-    counted = chances * weights[:, None]
-    centred = terms - np.einsum("ic,ict->it", chances, terms)[:, None]
+    counted = probabilities * weights[:, None]
+    centred = terms - np.einsum("ic,ict->it", probabilities, terms)[:, None]
     weighted = centred * counted[:, :, None]
     slopes = np.tensordot(centred, weighted, axes=([0, 1], [0, 1]))
     mixed = weighted.sum(axis=0)
-    intercepts = np.diag(counted.sum(axis=0)) - counted.T @ chances
+    intercepts = np.diag(counted.sum(axis=0)) - counted.T @ probabilities
     gradient = np.append(np.tensordot(residuals, terms), residuals.sum(axis=0))
     return gradient, np.block([[slopes, mixed.T], [mixed, intercepts]])
 
@@ -43,23 +41,12 @@ def fit_combiner(
     free = np.isfinite(ridge)
     ridge = np.where(free, ridge, 0)
 
-    def evaluate(theta: Array) -> tuple[float, Array]:
+    def evaluate(theta: Array) -> Quadratic:
         logs = log_softmax(terms @ theta[:m] + theta[m:], axis=1)
-        return ridge @ (theta - guess) ** 2 / 2 - logs[np.arange(n), y] @ weights, np.exp(logs)
+        loss = ridge @ (theta - guess) ** 2 / 2 - logs[np.arange(n), y] @ weights
+        gradient, hessian = _derivatives(terms, y, weights, np.exp(logs))
+        return Quadratic(loss, gradient + ridge * (theta - guess), hessian + np.diag(ridge))
 
-    theta = guess
-    loss, chances = evaluate(theta)
-    for _ in range(_MAX_STEPS):
-        gradient, hessian = _derivatives(terms, y, weights, chances)
-        gradient += ridge * (theta - guess)
-        # Newton's step within bounds is a bounded least-squares problem.
-        root = cholesky((hessian + np.diag(ridge))[np.ix_(free, free)])
-        target = -solve_triangular(root, gradient[free], trans="T")
-        step = np.zeros(len(theta))
-        step[free] = lsq_linear(root, target, ((lower - theta)[free], np.inf), method="bvls").x
-        if -gradient @ step < _TOLERANCE * n:
-            break
-        while (trial := evaluate(theta + step))[0] > loss and np.abs(step).max() > _TOLERANCE:
-            step /= 2
-        theta, (loss, chances) = np.maximum(theta + step, lower), trial
-    return theta, -loss
+    bounds = np.where(free, lower, guess), np.where(free, np.inf, guess)
+    found = newton(evaluate, guess, bounds=bounds, tol=1e-5 * np.sqrt(n))
+    return found.theta, -found.last.value
