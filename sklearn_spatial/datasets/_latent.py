@@ -1,4 +1,4 @@
-"""Samples from the likelihood's latent model, seen through each kind of outcome."""
+"""Samples from the likelihood's latent model, for each kind of outcome."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,26 +10,22 @@ from sklearn.utils import Bunch, check_random_state
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._linalg.filter import SpatialFilter
 from sklearn_spatial._linalg.graph import LagGraph
-from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
+from sklearn_spatial.datasets import _draw
 
-_PASSAGES = {
+_PASSAGES = _draw.PASSAGES | {
     "latent": """\
 n_samples : int, default=1000
     The number of units, which lie in the unit square.
-coef : sequence of float, default=(1, -1)
-    A coefficient for each feature. The features are independent standard normals.
-intercept : float, default=0
-    The constant.
+{coef}
 rho, lambda_ : float, default=0.4 and 0
     The lag, and the errors' dependence, both on ``W``.
 n_neighbors : int, default=6
     The nearest neighbours of a unit in ``W``.""",
     "scale": """\
 scale : float, default=1
-    τ, the standard deviation of the noise that spreads.""",
+    τ, the standard deviation of the noise that passes through the lag.""",
     "rest": """\
-random_state : int or RandomState, optional
-    The seed.
+{random_state}
 
 Returns
 -------
@@ -48,17 +44,16 @@ def _draw_latent(
     scale: float,
     generator: np.random.RandomState,
 ) -> Bunch:
-    if not np.all(np.abs(lags) < 1):
-        raise ValueError(f"A lag must lie between -1 and 1. Got {list(lags)}.")
+    _draw.check_lags(lags)
     if not scale >= 0:
         raise ValueError(f"scale must not be negative. Got {scale}.")
-    points = draw_locations("uniform", n, generator)
-    W = neighbour_graph(points, n_neighbors, "nearest")
+    points = _draw.locations("uniform", n, generator)
+    W = _draw.neighbour_graph(points, n_neighbors, "nearest")
     features, noise = generator.standard_normal((n, len(coef))), generator.standard_normal(n)
     operator = SpatialFilter(n, [graph := LagGraph(W)], graph).at(lags)
     mean = operator.mean(intercept + features @ np.asarray(coef, float))
     return Bunch(
-        data=pd.DataFrame(features, columns=[f"x{k}" for k in range(len(coef))]),
+        data=_draw.feature_frame(features),
         coords=pd.DataFrame(points, columns=["x", "y"]),
         latent=pd.Series(mean + scale * operator.noise(noise), name="latent"),
         W=W,
@@ -96,11 +91,9 @@ def make_spatial_nugget(
     >>> sorted(set(make_spatial_nugget(200, scale=2, random_state=0).target))
     [0, 1]
     """
-    if link not in ("logit", "probit"):
-        raise ValueError(f'link must be "logit" or "probit". Got {link!r}.')
     generator = check_random_state(random_state)
     sample = _draw_latent(n_samples, coef, intercept, (rho, lambda_), n_neighbors, scale, generator)
-    own = (generator.logistic if link == "logit" else generator.normal)(size=n_samples)
+    own = _draw.noise(link, n_samples, generator)
     sample.target = (sample.latent + own > 0).astype(int).rename("y")
     return sample
 

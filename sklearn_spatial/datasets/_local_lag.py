@@ -11,9 +11,8 @@ from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.varying import varying_filter
-from sklearn_spatial._regression.links import LINKS
 from sklearn_spatial._types import Array
-from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
+from sklearn_spatial.datasets import _draw
 
 _PATTERNS: dict[str, Callable[[Array, Array], Array]] = {
     "radial": lambda u, v: -np.hypot(u - 0.5, v - 0.5),
@@ -22,7 +21,7 @@ _PATTERNS: dict[str, Callable[[Array, Array], Array]] = {
     "step": lambda u, v: -(u + v) * (u + v < 1),
 }
 
-_PASSAGES = {
+_PASSAGES = _draw.PASSAGES | {
     "design": """\
 n_samples : int, default=1000
     The number of units.
@@ -38,8 +37,7 @@ n_neighbors : int, default=6
 layout : {"uniform", "monocentric", "polycentric"} or array, default="uniform"
     Points in the unit square, around one centre or around four; or coordinates to use.""",
     "sample": """\
-random_state : int or RandomState, optional
-    The seed.
+{random_state}
 
 Returns
 -------
@@ -56,7 +54,7 @@ def _draw_map(
         raise ValueError(
             f"pattern must be one of {', '.join(map(repr, _PATTERNS))}. Got {pattern!r}."
         )
-    points = draw_locations(layout, n, generator)
+    points = _draw.locations(layout, n, generator)
     square = (points - points.min(axis=0)) / np.maximum(np.ptp(points, axis=0), 1e-300)
     shape = _PATTERNS[pattern](*square.T)
     lags = rho + rho_std * (shape - shape.mean()) / (shape.std() or 1.0)
@@ -68,13 +66,13 @@ def _draw_map(
     return Bunch(
         coords=pd.DataFrame(points, columns=["x", "y"]),
         rho=pd.Series(lags, name="rho"),
-        W=neighbour_graph(points, k, "nearest"),
+        W=_draw.neighbour_graph(points, k, "nearest"),
     )
 
 
 def _outcome(sample: Bunch, features: Array, own_part: Array) -> Array:
     """Add the features to the sample, and return ``(I - diag(rho) W)⁻¹ own_part``."""
-    sample.data = pd.DataFrame(features, columns=[f"x{k}" for k in range(features.shape[1])])
+    sample.data = _draw.feature_frame(features)
     units = read_training_data(features, None, {"W": sample.W})
     operator = varying_filter(LagGraph(units.graphs["W"]), sample.rho.to_numpy()[units.order])
     return operator.mean(own_part[units.order])[np.argsort(units.order)]
@@ -138,17 +136,13 @@ def make_local_lag_classification(
 ) -> Bunch:
     """Draw ``y = 1[y* > 0]``, where ``y* = rho(place) Wy* + intercept + X coef + ε``.
 
-    The features are independent standard normals, and neighbours' outcomes are correlated.
+    Neighbours' outcomes are correlated.
 
     Parameters
     ----------
     {design}
-    coef : sequence of float, default=(1, -1)
-        A coefficient for each feature.
-    intercept : float, default=0
-        The constant.
-    link : {"logit", "probit"}, default="logit"
-        The distribution of ε.
+    {coef}
+    {link}
     {sample}
 
     Examples
@@ -158,12 +152,10 @@ def make_local_lag_classification(
     >>> sample.data.shape, sorted(set(sample.target))
     ((500, 2), [0, 1])
     """
-    if link not in LINKS:
-        raise ValueError(f'link must be "logit" or "probit". Got {link!r}.')
     generator = check_random_state(random_state)
     sample = _draw_map(n_samples, pattern, rho, rho_std, n_neighbors, layout, generator)
     features = generator.standard_normal((n_samples, len(coef)))
-    noise = (generator.logistic if link == "logit" else generator.normal)(size=n_samples)
+    noise = _draw.noise(link, n_samples, generator)
     latent = _outcome(sample, features, intercept + features @ np.asarray(coef, float) + noise)
     sample.target = pd.Series((latent > 0).astype(int), name="y")
     return sample

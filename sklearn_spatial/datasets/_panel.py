@@ -9,11 +9,11 @@ from scipy import special
 from sklearn.utils import Bunch, check_random_state
 
 from sklearn_spatial._data.training import read_training_data
-from sklearn_spatial._linalg.filter import SpatialFilter
-from sklearn_spatial._linalg.graph import LagGraph
-from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
+from sklearn_spatial._estimators.docstrings import documented
+from sklearn_spatial.datasets import _draw
 
 
+@documented(**_draw.PASSAGES)
 def make_spatial_panel(
     n_units: int = 1000,
     *,
@@ -44,10 +44,8 @@ def make_spatial_panel(
         If true, each unit takes the class of highest utility, with Gumbel errors ε, so that
         neighbours' outcomes are correlated. If false, each outcome is drawn alone from its
         probabilities, as in the paper's table.
-    series_order : int, optional
-        Invert by a power series of this order, as the paper does with 3, and not exactly.
-    random_state : int or RandomState, optional
-        The seed.
+    {series_order}
+    {random_state}
 
     Returns
     -------
@@ -73,22 +71,17 @@ def make_spatial_panel(
         )
     beta = beta - beta[0]
     generator = check_random_state(random_state)
-    points = draw_locations("uniform", n_units, generator)
-    W = neighbour_graph(points, n_neighbors, "nearest")
+    points = _draw.locations("uniform", n_units, generator)
+    W = _draw.neighbour_graph(points, n_neighbors, "nearest")
     features = generator.uniform(-1, 1, (len(lags), n_units, beta.shape[1]))
     noise = generator.gumbel(size=(len(lags), n_units, len(beta)))
     intercepts = features.mean(axis=1) @ beta.T
 
     units = read_training_data(points, None, {"W": W})
-    family = SpatialFilter(
-        n_units,
-        [LagGraph(units.graphs["W"])],
-        inverse="exact" if series_order is None else "series",
-        series_order=series_order or 0,
-    )
+    spatial_filter = _draw.filter_of(units.graphs.values(), series_order)
     order, index = units.order, np.empty_like(noise)
     for t, lag in enumerate(lags):
-        operator = family.at([lag])
+        operator = spatial_filter.at([lag])
         sigma = operator.sigma()[:, None]
         index[t, order] = operator.mean(intercepts[t] + features[t, order] @ beta.T) / sigma
         if structural:
@@ -97,9 +90,8 @@ def make_spatial_panel(
     rows = pd.MultiIndex.from_product(
         [range(len(lags)), range(n_units)], names=["period", "unit"]
     ).swaplevel()
-    columns = [f"x{k}" for k in range(beta.shape[1])]
     return Bunch(
-        data=pd.DataFrame(features.reshape(len(rows), -1), rows, columns),
+        data=_draw.feature_frame(features.reshape(len(rows), -1), rows),
         target=pd.Series((index + noise).argmax(axis=2).ravel(), rows, name="y"),
         probability=pd.DataFrame(special.softmax(index, axis=2).reshape(len(rows), -1), rows),
         coords=pd.DataFrame(points, pd.RangeIndex(n_units, name="unit"), ["x", "y"]),

@@ -8,12 +8,12 @@ import pandas as pd
 from sklearn.utils import Bunch, check_random_state
 
 from sklearn_spatial._data.training import read_training_data
-from sklearn_spatial._linalg.filter import SpatialFilter
-from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._regression.links import LINKS
-from sklearn_spatial.datasets._maps import draw_locations, neighbour_graph
+from sklearn_spatial.datasets import _draw
 
 
+@documented(**_draw.PASSAGES)
 def make_spatial_classification(
     n_samples: int = 1000,
     *,
@@ -32,18 +32,14 @@ def make_spatial_classification(
 ) -> Bunch:
     """Draw a sample from ``(I - rho2 M)(I - rho W) y* = intercept + X coef + ε``.
 
-    The features are independent standard normals. The layouts are those of Geniaux and
-    Diallo, "Spatial logit for large samples with local spatial lag and regional spatial
-    random effects using linearized GMM".
+    The layouts are those of Geniaux and Diallo, "Spatial logit for large samples with local
+    spatial lag and regional spatial random effects using linearized GMM".
 
     Parameters
     ----------
     n_samples : int, default=1000
         The number of units.
-    coef : sequence of float, default=(1, -1)
-        A coefficient for each feature.
-    intercept : float, default=0
-        The constant.
+    {coef}
     rho : float, default=0.4
         The lag on ``W``.
     rho2 : float, optional
@@ -56,15 +52,12 @@ def make_spatial_classification(
     neighbors : {"nearest", "radius"}, default="nearest"
         Whether neighbours are the nearest, or all within the radius that gives that many
         on average. A band links half of them on each side.
-    link : {"logit", "probit"}, default="logit"
-        The distribution of ε.
+    {link}
     structural : bool, default=False
         If true, ``y = 1[y* > 0]``, so that neighbours' outcomes are correlated. If false,
         each outcome is drawn alone from its probability, as in the paper's tables.
-    series_order : int, optional
-        Invert by a power series of this order, as the paper does with 3, and not exactly.
-    random_state : int or RandomState, optional
-        The seed.
+    {series_order}
+    {random_state}
 
     Returns
     -------
@@ -80,31 +73,23 @@ def make_spatial_classification(
     ((200, 2), 1200)
     """
     lags = [rho] if rho2 is None else [rho, rho2]
-    if link not in LINKS:
-        raise ValueError(f'link must be "logit" or "probit". Got {link!r}.')
-    if not np.all(np.abs(lags) < 1):
-        raise ValueError(f"A lag must lie between -1 and 1. Got {lags}.")
+    _draw.check_lags(lags)
     generator = check_random_state(random_state)
-    points = draw_locations(layout, n_samples, generator)
+    points = _draw.locations(layout, n_samples, generator)
     rule = "band" if isinstance(layout, str) and layout == "band" else neighbors
-    W = neighbour_graph(points, n_neighbors, rule)
-    M = None if rho2 is None else neighbour_graph(points, n_neighbors2, rule)
+    W = _draw.neighbour_graph(points, n_neighbors, rule)
+    M = None if rho2 is None else _draw.neighbour_graph(points, n_neighbors2, rule)
     features = generator.standard_normal((n_samples, len(coef)))
-    noise = (generator.logistic if link == "logit" else generator.normal)(size=n_samples)
+    noise = _draw.noise(link, n_samples, generator)
 
     units = read_training_data(features, None, {"W": W, "M": M})
-    operator = SpatialFilter(
-        n_samples,
-        [LagGraph(graph) for graph in units.graphs.values()],
-        inverse="exact" if series_order is None else "series",
-        series_order=series_order or 0,
-    ).at(lags)
+    operator = _draw.filter_of(units.graphs.values(), series_order).at(lags)
     rows = np.argsort(units.order)
     mean = operator.mean(intercept + units.features @ np.asarray(coef, float))[rows]
     index = mean / operator.sigma()[rows]
     latent = mean + operator.noise(noise[units.order])[rows] if structural else index + noise
     return Bunch(
-        data=pd.DataFrame(features, columns=[f"x{k}" for k in range(len(coef))]),
+        data=_draw.feature_frame(features),
         target=pd.Series((latent > 0).astype(int), name="y"),
         coords=pd.DataFrame(points, columns=["x", "y"]),
         probability=pd.Series(LINKS[link].cdf(index), name="probability"),

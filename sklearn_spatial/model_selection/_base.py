@@ -1,6 +1,7 @@
 """What the splitters share."""
 
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,19 @@ from sklearn.utils import check_consistent_length
 from sklearn_spatial._data.places import locate
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows
+from sklearn_spatial._types import Array
 from sklearn_spatial.weights._clone import without_extras
 from sklearn_spatial.weights._recipe import brief
 from sklearn_spatial.weights._source import Facts, Source
+
+PASSAGES = {
+    "metric": """\
+metric : {"euclidean", "haversine"}, default="euclidean"
+    ``"haversine"`` takes longitude and latitude in degrees, and distances in metres.""",
+    "coords": """\
+coords : names or table, optional
+    The rows' locations, in any form that a recipe takes. By default, the geometry column.""",
+}
 
 
 class MapSplitter(BaseCrossValidator):
@@ -41,12 +52,35 @@ class MapSplitter(BaseCrossValidator):
         """
         return self.n_splits
 
-    def _locate(self, X: Any, y: Any, outlines: bool = False) -> tuple[Source, Facts]:
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """Yield the positions of the training rows and the test rows of each fold.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_rows, n_columns)
+            The rows, matched to locations as in the estimators.
+        y : array-like, optional
+            The classes, if the folds are stratified. Its index is a check on that of ``X``.
+        groups : object
+            Ignored.
+
+        Yields
+        ------
+        train, test : ndarray of int
+            Positions of rows.
+        """
         check_consistent_length(X, y)
         rows = Rows(X)
-        source, facts = locate(rows, self.coords, self.metric, outlines)
+        source, facts = locate(rows, self.coords, self.metric, bool(getattr(self, "buffer", 0)))
         check_target_index(rows, y, source.rosters())
-        return source, facts
+        yield from self._splits(source, facts, y)
+
+    def _splits(self, source: Source, facts: Facts, y: Any) -> list[tuple[Array, Array]]:
+        raise NotImplementedError
+
+    def _from_folds(self, folds: Array) -> list[tuple[Array, Array]]:
+        tested = [folds == fold for fold in range(self.n_splits)]
+        return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in tested]
 
     def _check_enough(self, count: int, what: str = "distinct locations", cure: str = "") -> None:
         if count < self.n_splits:

@@ -17,9 +17,11 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from sklearn_spatial._data.places import locate
 from sklearn_spatial._data.targets import is_known
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
+from sklearn_spatial.model_selection._base import PASSAGES
 from sklearn_spatial.model_selection._compare_error import N_CELLS, cells_of, error_of_mean
 from sklearn_spatial.model_selection._compare_scores import score_cells
 from sklearn_spatial.weights._recipe import Recipe
@@ -111,6 +113,7 @@ def _check(models: Any, scoring: Any) -> None:
         raise ValueError('Regressors have no log loss. Pass scoring="neg_mean_squared_error".')
 
 
+@documented(**PASSAGES)
 def compare_models(
     models: Mapping[Any, Any],
     X: Any,
@@ -145,8 +148,7 @@ def compare_models(
     coords : names in ``X``, table or array, optional
         The rows' locations. By default those of ``cv``, of a model's recipe, or the
         geometry of ``X``.
-    metric : {"euclidean", "haversine"}, default="euclidean"
-        ``"haversine"`` if ``coords`` holds longitude and latitude.
+    {metric}
     groups : array-like of shape (n_samples,), optional
         Passed to the splitter. Errors allow any correlation inside a group.
     params : dict, optional
@@ -228,8 +230,8 @@ def _table(
     scores = np.array([np.mean([fold.score for fold in folds]) for folds in results])
     totals = np.array([np.mean([fold.totals for fold in folds], axis=0) for folds in results])
     best, tested = np.nanargmax(scores), shares > 0
-    gaps = (totals - totals[best])[:, tested] / shares[tested]
-    errors, freedom = np.transpose([error_of_mean(gap, shares[tested], centres) for gap in gaps])
+    excess = (totals - totals[best])[:, tested] / shares[tested]
+    errors, freedom = np.transpose([error_of_mean(row, shares[tested], centres) for row in excess])
     errors, differences = np.where(np.isnan(scores), np.nan, errors), scores - scores[best]
     with np.errstate(divide="ignore", invalid="ignore"):
         p_values = np.where(differences == 0, 1, 2 * special.stdtr(freedom, differences / errors))

@@ -16,18 +16,18 @@ from sklearn_spatial._types import Array
 _RESPONSES = ("predict", "predict_proba", "predict_log_proba", "decision_function")
 
 
-def _log_chances(model: Any, X: Any, y: Array) -> Array:
+def _log_probabilities(model: Any, X: Any, y: Array) -> Array:
     """As scikit-learn's, but a fold may lack a class, and a class that was not seen gets zero."""
-    chances = np.asarray(model.predict_proba(X))
+    probabilities = np.asarray(model.predict_proba(X))
     columns = pd.Index(model.classes_).get_indexer(y)
-    own = np.where(columns < 0, 0, chances[np.arange(len(y)), columns])
-    least = np.finfo(np.result_type(chances, np.float32)).eps
-    return np.log(np.clip(own, least, 1 - least))
+    own = np.where(columns < 0, 0, probabilities[np.arange(len(y)), columns])
+    floor = np.finfo(np.result_type(probabilities, np.float32)).eps
+    return np.log(np.clip(own, floor, 1 - floor))
 
 
 # Scores that are means over the rows. Any other is split among the cells by a jackknife.
 _BY_ROW: dict[str, Callable[[Any, Any, Array], Array]] = {
-    "neg_log_loss": _log_chances,
+    "neg_log_loss": _log_probabilities,
     "accuracy": lambda model, X, y: np.ravel(model.predict(X)) == y,
     "neg_mean_squared_error": lambda model, X, y: -((np.ravel(model.predict(X)) - y) ** 2),
     "neg_mean_absolute_error": lambda model, X, y: -np.abs(np.ravel(model.predict(X)) - y),
@@ -41,12 +41,12 @@ def _take(values: Any, rows: Array) -> Any:
     return getattr(values, "iloc", values)[rows]
 
 
-class _Replay:
-    """A fitted model that answers for part of a fold from its predictions for all of it."""
+class _CachedPredictions:
+    """Wraps a fitted model, and serves parts of a fold from one prediction of the whole."""
 
     def __init__(self, model: Any, X: Any) -> None:
         self._model, self._X = model, X
-        self._answers: dict[str, Array] = {}
+        self._cache: dict[str, Array] = {}
 
     def part(self, rows: Array) -> Any:
         self._rows, self._part = rows, _take(self._X, rows)
@@ -64,9 +64,9 @@ class _Replay:
         def respond(X: Any, **options: Any) -> Any:
             if X is not self._part or options:
                 return found(X, **options)
-            if name not in self._answers:
-                self._answers[name] = np.asarray(found(self._X))
-            return self._answers[name][self._rows]
+            if name not in self._cache:
+                self._cache[name] = np.asarray(found(self._X))
+            return self._cache[name][self._rows]
 
         return respond
 
@@ -76,18 +76,18 @@ def score_cells(model: Any, X: Any, y: Any, scoring: Any, cells: Array) -> tuple
     if scoring is None:
         scoring = "accuracy" if is_classifier(model) else "r2"
     target = np.asarray(y)
-    if target.dtype == object and target.ndim == 1:  # As gaps in other rows make numbers.
+    if target.dtype == object and target.ndim == 1:  # Missing values elsewhere left it as objects.
         y = target = np.asarray(pd.Series(target).infer_objects())
     if isinstance(scoring, str) and scoring in _BY_ROW and target.size == len(target):
         values = _BY_ROW[scoring](model, X, target.ravel()).astype(float)
         return float(values.mean()), values
-    scorer, replay = get_scorer(scoring), _Replay(model, X)
-    score = float(scorer(replay, replay.part(np.arange(len(cells))), y))
+    scorer, cached = get_scorer(scoring), _CachedPredictions(model, X)
+    score = float(scorer(cached, cached.part(np.arange(len(cells))), y))
     values = np.zeros(len(cells))
     for cell in np.unique(cells) if np.isfinite(score) and np.ptp(cells) else []:
         rest = np.flatnonzero(cells != cell)
         try:
-            without = scorer(replay, replay.part(rest), _take(y, rest))
+            without = scorer(cached, cached.part(rest), _take(y, rest))
         except ValueError:  # The cell holds all the fold's rows of a class.
             continue
         if np.isfinite(without):

@@ -11,44 +11,45 @@ from scipy.stats import ks_2samp, wasserstein_distance
 from sklearn.utils import check_random_state
 
 from sklearn_spatial._data.places import read_places
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._graph.neighbours import addresses, distinct_points, tree_of
 from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial.model_selection._base import MapSplitter
+from sklearn_spatial.model_selection._base import PASSAGES, MapSplitter
+from sklearn_spatial.weights._source import Facts, Source
 
-# Ward's method takes memory by the square, so more places are first gathered in small cells.
+# Ward's method needs quadratic memory, so more places are first aggregated in small cells.
 _MOST_CELLS = 3_000
-# How many distances stand for a distribution.
+# The number of distances sampled from a distribution.
 _SAMPLE = 5_000
 
 
 @public("sklearn_spatial.model_selection")
+@documented(**PASSAGES)
 class DistanceMatchedKFold(MapSplitter):
     """K folds whose test rows lie as far from the training rows as the places to be mapped do.
 
-    Shuffled folds flatter a map made from a clustered sample, and blocks may be too harsh. After
-    Linnenbrink and others, "kNNDM CV", the rows are clustered at many scales, and the clusters
-    are dealt to the folds. The folds are kept whose distances to the nearest training row best
-    match those of ``target``, by Wasserstein's measure. A sample that is not clustered gets
-    shuffled folds.
+    For a map made from a clustered sample, shuffled folds are optimistic and blocks may be
+    pessimistic. After Linnenbrink and others, "kNNDM CV", the rows are clustered at many scales,
+    and the clusters are assigned to folds. The folds are kept whose distances to the nearest
+    training row best match those of ``target``, in Wasserstein distance. A sample that is not
+    clustered gets shuffled folds.
 
     Rows at one address share a fold, and the folds do not depend on the order of the rows. They
     may differ in size, so score the pooled result of ``cross_val_predict``.
 
     Parameters
     ----------
-    coords : names or table, optional
-        The rows' locations, in any form that a recipe takes. By default, the geometry column.
+    {coords}
     target : table or polygon
         The places to be mapped, as a DataFrame, GeoSeries or array. A frame may hold other
         columns too. Fewer than 30 polygons stand for all of their area.
     n_splits : int, default=5
         Number of folds.
-    metric : {"euclidean", "haversine"}, default="euclidean"
-        ``"haversine"`` takes longitude and latitude in degrees.
+    {metric}
     random_state : int, RandomState or None, default=0
-        Settles the shuffled folds, and which of many distances are measured.
+        Seeds the shuffled folds, and the sample of distances.
 
     Examples
     --------
@@ -73,31 +74,13 @@ class DistanceMatchedKFold(MapSplitter):
         super().__init__(n_splits, coords, metric, random_state)
         self.target = target
 
-    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
-        """Yield the positions of the training rows and the test rows of each fold.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n_rows, n_columns)
-            The rows, matched to locations as in the estimators.
-        y : array-like, optional
-            Only its index is used, as a check on that of ``X``.
-        groups : object
-            Ignored.
-
-        Yields
-        ------
-        train, test : ndarray of int
-            Positions of rows.
-        """
-        source, facts = self._locate(X, y)
-        points = source.points(facts)
+    def _splits(self, source: Source, facts: Facts, y: Any) -> list[tuple[Array, Array]]:
+        place_of_row, places = distinct_points(source.points(facts))
         target = source.points({"coords": read_places(source, _filled(self.target), "target")})
-        homes, places = distinct_points(points)
         self._check_enough(len(places))
-        folds = self._folds(places, np.bincount(homes), target)[homes]
-        for fold in range(self.n_splits):
-            yield np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+        return self._from_folds(
+            self._folds(places, np.bincount(place_of_row), target)[place_of_row]
+        )
 
     def _folds(self, places: Array, counts: Array, target: Array) -> Array:
         random, parts, tree = check_random_state(self.random_state), self.n_splits, tree_of(places)
@@ -112,27 +95,27 @@ class DistanceMatchedKFold(MapSplitter):
         centred = places - places.mean(axis=0)
         axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
         along = centred @ (axis * np.sign(axis[np.abs(axis).argmax()]))
-        best, reached = shuffled, _gaps(places, shuffled, tested)
-        least = wasserstein_distance(reached, wanted)
+        best, achieved = shuffled, _distances_across_folds(places, shuffled, tested)
+        smallest = wasserstein_distance(achieved, wanted)
         for clusters in _clusterings(centred, parts, float(np.median(spacing))):
             folds = _merge(clusters, counts, along, parts)
             sizes = np.bincount(folds, counts, parts) / counts.sum()
             if sizes.min() > 0 and sizes.max() <= max(0.5, 1.5 / parts):
-                gaps = _gaps(places, folds, tested)
-                if (mismatch := wasserstein_distance(gaps, wanted)) < least:
-                    best, reached, least = folds, gaps, mismatch
-        if reached.mean() < wanted.mean() / 2:
+                distances = _distances_across_folds(places, folds, tested)
+                if (mismatch := wasserstein_distance(distances, wanted)) < smallest:
+                    best, achieved, smallest = folds, distances, mismatch
+        if achieved.mean() < wanted.mean() / 2:
             warnings.warn(
                 "The places of target lie over twice as far from the rows as test rows do from "
-                "training rows in the best folds, so the scores will flatter the map. Check that "
+                "training rows in the best folds, so the scores will be optimistic. Check that "
                 "target has the rows' units and order of axes; if so, map a smaller area.",
-                stacklevel=3,
+                stacklevel=4,
             )
         return best
 
 
 def _filled(target: Any) -> Any:
-    """Return a grid of points in place of a few polygons, whose centres would say little."""
+    """Return a grid of points in place of a few polygons, whose centroids do not represent them."""
     target = fetch(target)
     is_bare = isinstance(target, shapely.Geometry)
     outlines: Any = [target] if is_bare else getattr(target, "geometry", [])
@@ -166,7 +149,7 @@ def _clusterings(places: Array, parts: int, size: float) -> Iterator[Array]:
 
 
 def _merge(clusters: Array, counts: Array, along: Array, parts: int) -> Array:
-    """Deal clusters in turn along the map's long axis. One that fills a fold has it alone."""
+    """Assign clusters in turn along the map's long axis. One that fills a fold has it alone."""
     sizes = np.bincount(clusters, counts)
     order = np.argsort(np.bincount(clusters, along * counts) / sizes, kind="stable")
     large = sizes[order] >= counts.sum() / parts
@@ -176,10 +159,10 @@ def _merge(clusters: Array, counts: Array, along: Array, parts: int) -> Array:
     return folds[clusters]
 
 
-def _gaps(places: Array, folds: Array, tested: Array) -> Array:
+def _distances_across_folds(places: Array, folds: Array, tested: Array) -> Array:
     """Return the distance from some places to the nearest in another fold."""
-    gaps = np.empty(len(tested))
+    distances = np.empty(len(tested))
     for fold in np.unique(folds[tested]):
         own = folds[tested] == fold
-        gaps[own] = tree_of(places[folds != fold]).query(places[tested[own]])[0]
-    return gaps
+        distances[own] = tree_of(places[folds != fold]).query(places[tested[own]])[0]
+    return distances

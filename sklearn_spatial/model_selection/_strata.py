@@ -1,4 +1,4 @@
-"""Blocks of the map, dealt so that each fold has its share of every class."""
+"""Blocks of the map, assigned so that each fold has its share of every class."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ def read_classes(y: Any) -> tuple[Array, Array]:
     return codes, classes
 
 
-def tally(groups: Array, codes: Array) -> Csr:
+def class_counts(groups: Array, codes: Array) -> Csr:
     """Count the rows of each group by class. Those without a class have the last column."""
     width = codes.max() + 2
     shape = (groups.max() + 1, width)
@@ -46,9 +46,9 @@ def refine(blocks: Array, points: Array, counts: Csr, parts: int) -> Array:
     """Halve blocks until none holds more than one fold's share of a class's places."""
     present = (counts > 0).astype(float)
     most = np.maximum(present.sum(axis=0) // parts, 1)
-    waiting, done = groups_of(blocks), []
-    while waiting:
-        places = waiting.pop()
+    pending, done = groups_of(blocks), []
+    while pending:
+        places = pending.pop()
         held = present[places]
         excess = held.sum(axis=0) / most
         if excess.max() <= 1:
@@ -59,26 +59,26 @@ def refine(blocks: Array, points: Array, counts: Csr, parts: int) -> Array:
         order = lexical_order([points[places, axis]], len(places))
         at = np.flatnonzero(members[order])
         halves = np.split(places[order], [(at[len(at) // 2 - 1] + at[len(at) // 2] + 1) // 2])
-        waiting += map(np.sort, halves)
+        pending += map(np.sort, halves)
     refined = np.empty_like(blocks)
     refined[np.concatenate(done)] = np.repeat(np.arange(len(done)), list(map(len, done)))
     return refined
 
 
-def deal_by_class(counts: Csr, parts: int, random: Any) -> Array:
+def assign_by_class(counts: Csr, parts: int, random: Any) -> Array:
     """Give each block to the fold that most lacks its classes. The rarest classes go first."""
     n, width = counts.shape
     shares = counts.data / counts.sum(axis=0)[counts.indices]
-    rarity = np.bincount(counts.indices, minlength=width)
+    n_blocks = np.bincount(counts.indices, minlength=width)
     starts, stops = counts.indptr[:-1], counts.indptr[1:]
     weights = np.maximum.reduceat(shares, starts) * random.uniform(1, 2, n)
-    order = np.lexsort((-weights, np.minimum.reduceat(rarity[counts.indices], starts)))
+    order = np.lexsort((-weights, np.minimum.reduceat(n_blocks[counts.indices], starts)))
     # Filling a gap outweighs any gain in balance, and the more so the rarer the class.
-    urgency = 10 + 10 * n / np.maximum(rarity, 1)
+    priority = 10 + 10 * n / np.maximum(n_blocks, 1)
     folds, held = np.empty(n, dtype=np.intp), np.zeros((width, parts))
     for block in order:
         classes, share = (each[starts[block] : stops[block]] for each in (counts.indices, shares))
-        had = held[classes]
-        folds[block] = np.argmin(share @ had - urgency[classes] @ (had == 0))
+        current = held[classes]
+        folds[block] = np.argmin(share @ current - priority[classes] @ (current == 0))
         held[classes, folds[block]] += share
     return folds

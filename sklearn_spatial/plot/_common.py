@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._data.training import Units
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._rows.geometry import unbroken
 from sklearn_spatial._types import Array
 from sklearn_spatial.inspection._chain import Chain
@@ -17,7 +18,7 @@ NO_LOCATIONS = (
     "the names of the columns of X that hold them."
 )
 
-PASSAGES = {
+_PASSAGES = {
     "ax": """\
 ax : matplotlib Axes, optional
     Where to draw; by default a new figure.""",
@@ -35,10 +36,15 @@ coords : names or table, optional
 {metric}
 pos_label : object, optional
     The class to map; by default the second of two.""",
-    "style": """\
+    "alpha": """\
+alpha : float, default=0.05
+    The share of intervals that may miss.""",
+    "ax_style": """\
+{ax}
 **style : dict
     Passed to `plot`.""",
 }
+with_passages = documented(**_PASSAGES)
 
 
 def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:

@@ -1,17 +1,18 @@
 """Models' differences from the best, with their intervals."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored.format import public
 from sklearn_spatial.plot import _common
 
 
 @public("sklearn_spatial.plot")
+@dataclass(eq=False, repr=False)
 class ComparisonDisplay:
     """Each model's difference from the best score, with a 95% interval.
 
@@ -38,10 +39,9 @@ class ComparisonDisplay:
     2
     """
 
-    def __init__(self, comparison: pd.DataFrame) -> None:
-        self.comparison = comparison
+    comparison: pd.DataFrame
 
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the models, the best at the top.
 

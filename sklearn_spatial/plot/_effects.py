@@ -1,12 +1,12 @@
 """Average effects, and the changes in a scenario, with their intervals."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from sklearn_spatial import inspection
-from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._inference.tables import reach
 from sklearn_spatial._stored.format import public
 from sklearn_spatial.plot import _common
@@ -16,12 +16,10 @@ _KINDS = {
     "indirect": (_common.ORANGE, "s"),
     "total": (_common.GREY, "D"),
 }
-_ALPHA = """\
-alpha : float, default=0.05
-    The share of intervals that may miss."""
 
 
 @public("sklearn_spatial.plot")
+@dataclass(eq=False, repr=False)
 class EffectsDisplay:
     """Each variable's direct, indirect and total effect, or a scenario's changes, with intervals.
 
@@ -51,10 +49,9 @@ class EffectsDisplay:
     ['direct', 'indirect', 'total']
     """
 
-    def __init__(self, effects: pd.DataFrame) -> None:
-        self.effects = effects
+    effects: pd.DataFrame
 
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the effects.
 
@@ -94,7 +91,7 @@ class EffectsDisplay:
         return self
 
     @classmethod
-    @documented(**_common.PASSAGES, alpha=_ALPHA)
+    @_common.with_passages
     def from_estimator(
         cls,
         estimator: Any,
@@ -118,8 +115,7 @@ class EffectsDisplay:
         discrete, by : optional
             As in `sklearn_spatial.inspection.effects`.
         {alpha}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------
@@ -134,13 +130,13 @@ class EffectsDisplay:
         if X is None and by is None:
             return cls(model.effects(alpha, discrete=discrete)).plot(ax, **style)
         table = inspection.effects(estimator, X, discrete=discrete, by=by, alpha=alpha)
-        if table.index.nlevels > 1:  # What is to be compared lies together.
+        if table.index.nlevels > 1:  # Rows of one variable are drawn side by side.
             table = table.reorder_levels(np.roll(np.arange(table.index.nlevels), 1))
             table = table.iloc[np.argsort(table.index.codes[0], kind="stable")]
         return cls(table).plot(ax, **style)
 
     @classmethod
-    @documented(**_common.PASSAGES, alpha=_ALPHA)
+    @_common.with_passages
     def from_scenario(
         cls,
         estimator: Any,
@@ -157,8 +153,7 @@ class EffectsDisplay:
         ----------
         {scenario}
         {alpha}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------

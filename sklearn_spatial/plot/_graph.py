@@ -1,5 +1,6 @@
 """The neighbour graph and its islands."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,6 @@ from scipy import sparse
 
 from sklearn_spatial._data.places import Locations
 from sklearn_spatial._data.training import read_training_data
-from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.plot import _common
@@ -19,6 +19,7 @@ _MOST_LINKS = 400_000
 
 
 @public("sklearn_spatial.plot")
+@dataclass(eq=False, repr=False)
 class GraphDisplay:
     """The links between neighbours, with the units that have none marked.
 
@@ -48,12 +49,12 @@ class GraphDisplay:
     844
     """
 
-    def __init__(self, points: Array, links: Csr, *, geographic: bool = False) -> None:
-        self.points = points
-        self.links = links
-        self.geographic = geographic
+    points: Array
+    links: Csr
+    _: KW_ONLY
+    geographic: bool = False
 
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the graph. Of more than 400,000 linked pairs, a sample is drawn.
 
@@ -81,15 +82,15 @@ class GraphDisplay:
         options = {"color": _common.BLUE, "linewidth": max(size / 8, 0.15), **many} | style
         (self.links_,) = ax.plot(*path.reshape(-1, 2).T, **options)
 
-        alone = np.diff(links.indptr) == 0
+        is_island = np.diff(links.indptr) == 0
         dots = {"linestyle": "", "marker": "o", "markeredgewidth": 0, **many}
-        (self.units_,) = ax.plot(*points[~alone].T, ms=0.55 * size, color=_common.GREY, **dots)
-        island_size = max(size, np.sqrt(_common.marker_area(30 * alone.sum() + 1)), 1.5)
-        (self.islands_,) = ax.plot(*points[alone].T, ms=island_size, color=_common.RED, **dots)
+        (self.units_,) = ax.plot(*points[~is_island].T, ms=0.55 * size, color=_common.GREY, **dots)
+        island_size = max(size, np.sqrt(_common.marker_area(30 * is_island.sum() + 1)), 1.5)
+        (self.islands_,) = ax.plot(*points[is_island].T, ms=island_size, color=_common.RED, **dots)
         _common.frame_map(ax, points, self.geographic)
         legend = ax.legend(
             [self.links_, self.islands_],
-            [label, f"Islands: {alone.sum():,} of {n:,} units"],
+            [label, f"Islands: {is_island.sum():,} of {n:,} units"],
             loc="lower left",
             bbox_to_anchor=(0, 1),
             frameon=False,
@@ -101,7 +102,7 @@ class GraphDisplay:
         return self
 
     @classmethod
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def from_weights(
         cls,
         W: Any,
@@ -124,8 +125,7 @@ class GraphDisplay:
         coords : names or table, optional
             The locations, in any form that a recipe takes; by default the recipe's own.
         {metric}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------
@@ -137,8 +137,8 @@ class GraphDisplay:
         places = None if own else Locations(coords, metric)
         if X is None:
             X = all_units(W if places is None else places)
-        layout = read_training_data(X, None, {"W": W, "coords": places}, standardize=False)
-        points, geographic = _common.locations(layout)
-        rows = np.argsort(layout.order)
-        links = layout.graphs["W"][rows][:, rows]
+        training = read_training_data(X, None, {"W": W, "coords": places}, standardize=False)
+        points, geographic = _common.locations(training)
+        rows = np.argsort(training.order)
+        links = training.graphs["W"][rows][:, rows]
         return cls(points[rows], links, geographic=geographic).plot(ax, **style)

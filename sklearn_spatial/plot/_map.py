@@ -1,11 +1,11 @@
 """A value for each unit, on the map."""
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from sklearn_spatial._data.places import locate
-from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.parameters import one_of
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import public
@@ -25,6 +25,7 @@ def _check_kind(kind: str) -> None:
 
 
 @public("sklearn_spatial.plot")
+@dataclass(eq=False, repr=False)
 class MapDisplay:
     """A map of probabilities, predictions, residuals, the local lag, effects or a scenario.
 
@@ -60,22 +61,14 @@ class MapDisplay:
     (300,)
     """
 
-    def __init__(
-        self,
-        points: Array,
-        values: Array,
-        *,
-        kind: str = "prediction",
-        label: str | None = None,
-        geographic: bool = False,
-    ) -> None:
-        self.points = points
-        self.values = values
-        self.kind = kind
-        self.label = label
-        self.geographic = geographic
+    points: Array
+    values: Array
+    _: KW_ONLY
+    kind: str = "prediction"
+    label: str | None = None
+    geographic: bool = False
 
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def plot(self, ax: Any = None, *, cells: int | None = None, **style: Any) -> Self:
         """Draw the map.
 
@@ -136,18 +129,18 @@ class MapDisplay:
             return 0.0, 1.0
         if self.kind in _SIGNED:
             sizes = np.abs(shown)
-            if self.kind == "change":  # Most of the map may be out of a scenario's reach.
+            if self.kind == "change":  # Most of the map may be unaffected by a scenario.
                 sizes = sizes[sizes >= 0.01 * sizes.max()]
-            reach = float(np.quantile(sizes, 0.99)) or 1.0
-            return -reach, reach
+            limit = float(np.quantile(sizes, 0.99)) or 1.0
+            return -limit, limit
         low, high = np.quantile(shown, [0.005, 0.995])
-        # What is all but constant must look so.
-        least = 0.1 if self.kind == "lag" else 1e-4 * abs(high)
-        pad = max(least - (high - low), 0) / 2
+        # A nearly constant map gets a wider range, so that it looks constant.
+        smallest = 0.1 if self.kind == "lag" else 1e-4 * abs(high)
+        pad = max(smallest - (high - low), 0) / 2
         return low - pad, high + pad
 
     @classmethod
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def from_estimator(
         cls,
         estimator: Any,
@@ -175,8 +168,7 @@ class MapDisplay:
             A classifier's prediction is its probability, and its residual is the outcome
             less that. ``"lag"`` needs a model with a local lag.
         {where}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------
@@ -189,7 +181,7 @@ class MapDisplay:
         return display.plot(ax, **style)
 
     @classmethod
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def from_effects(
         cls,
         estimator: Any,
@@ -219,8 +211,7 @@ class MapDisplay:
         discrete : list of names, optional
             Numeric columns to treat as levels.
         {where}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------
@@ -228,14 +219,14 @@ class MapDisplay:
         """
         points, geographic = _values.places(estimator, X, coords, metric)
         values, label = _values.effect(estimator, X, feature, kind, discrete, pos_label)
-        # Effects of one sign are told apart better by colours that need not reach zero.
+        # Effects of one sign are told apart better by colours that need not limit zero.
         colours = "change" if values.min() <= 0 <= values.max() else "prediction"
         return cls(points, values, kind=colours, label=label, geographic=geographic).plot(
             ax, **style
         )
 
     @classmethod
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def from_scenario(
         cls,
         estimator: Any,
@@ -254,8 +245,7 @@ class MapDisplay:
         ----------
         {scenario}
         {where}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------
@@ -268,7 +258,7 @@ class MapDisplay:
         )
 
     @classmethod
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def from_predictions(
         cls,
         coords: Any,
@@ -293,8 +283,7 @@ class MapDisplay:
         label : str, optional
             The colour bar's label.
         {metric}
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------

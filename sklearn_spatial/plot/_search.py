@@ -1,5 +1,6 @@
 """The held-out score against the radius, or any other number that a search tried."""
 
+from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any, Self
 
@@ -7,18 +8,17 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 from sklearn_spatial.plot import _common
 
-_REACHES = ("radius", "k", "bandwidth")
+_NEIGHBOURHOOD_SIZES = ("radius", "k", "bandwidth")
 
 
 def _searched(results: pd.DataFrame, param: str | None) -> str:
     """Return the one searched parameter that ``param`` names, in full or by its last part."""
     names = [column.removeprefix("param_") for column in results if column.startswith("param_")]
-    wanted = _REACHES if param is None else (param,)
+    wanted = _NEIGHBOURHOOD_SIZES if param is None else (param,)
     found = [name for name in names if any(f"__{name}".endswith(f"__{end}") for end in wanted)]
     if param is None and not found:
         found = names
@@ -38,6 +38,7 @@ def _score_name(search: Any, results: pd.DataFrame, scoring: str | None) -> str:
 
 
 @public("sklearn_spatial.plot")
+@dataclass(eq=False, repr=False)
 class SearchDisplay:
     """The held-out score against a searched parameter, such as the radius.
 
@@ -72,15 +73,13 @@ class SearchDisplay:
     (2, 5)
     """
 
-    def __init__(
-        self, values: Array, scores: Array, *, param_name: str = "value", score_name: str = "score"
-    ) -> None:
-        self.values = values
-        self.scores = scores
-        self.param_name = param_name
-        self.score_name = score_name
+    values: Array
+    scores: Array
+    _: KW_ONLY
+    param_name: str = "value"
+    score_name: str = "score"
 
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def plot(self, ax: Any = None, **style: Any) -> Self:
         """Draw the curve.
 
@@ -119,7 +118,7 @@ class SearchDisplay:
         return self
 
     @classmethod
-    @documented(**_common.PASSAGES)
+    @_common.with_passages
     def from_search(
         cls,
         search: Any,
@@ -143,8 +142,7 @@ class SearchDisplay:
             bandwidth, or the only one searched.
         scoring : str, optional
             One of several scores; by default the one that the search refitted on.
-        {ax}
-        {style}
+        {ax_style}
 
         Returns
         -------

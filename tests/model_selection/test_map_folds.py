@@ -117,5 +117,5 @@ def test_matched_folds_ignore_the_order_and_form_of_the_input():
 def test_an_even_sample_gets_shuffled_folds_and_a_distant_map_a_warning():
     assert np.ptp(np.bincount(folds(DistanceMatchedKFold(XY, target=GRID), X))) <= 10
     assert gaps(DistanceMatchedKFold(XY, target=GRID), X).mean() < 0.025
-    with pytest.warns(UserWarning, match="flatter the map"):
+    with pytest.warns(UserWarning, match="will be optimistic"):
         folds(DistanceMatchedKFold(XY, target=GRID + 5), X[:200])

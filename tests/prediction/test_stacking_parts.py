@@ -15,16 +15,16 @@ from sklearn_spatial._models.stacking.combiner import fit_combiner
 from sklearn_spatial._models.stacking.scales import (
     Kernels,
     Queries,
-    Surroundings,
+    UnitGraph,
     Walks,
     kriging_weights,
 )
-from sklearn_spatial._models.stacking.trees import TOP, Trees, add_leaves, as_steps, grow
+from sklearn_spatial._models.stacking.trees import MAX_CODE, Trees, add_leaves, grow, quantise
 
 
-def surroundings(points):
+def unit_graph(points):
     graph = sparse.csr_array(kneighbors_graph(points, 5)) / 5
-    return Surroundings(points, graph, points, np.arange(len(points)))
+    return UnitGraph(points, graph, points, np.arange(len(points)))
 
 
 def test_the_combiner_finds_scipys_bounded_optimum():
@@ -59,43 +59,45 @@ def test_kriging_is_a_gaussian_process():
 
 
 def test_walks_are_powers_without_their_diagonal():
-    around = surroundings(np.random.default_rng(0).uniform(size=(30, 2)))
+    around = unit_graph(np.random.default_rng(0).uniform(size=(30, 2)))
     both = around.graph.toarray() + around.graph.toarray().T
     power = np.linalg.matrix_power(0.8 * both / both.sum(axis=1)[:, None] + 0.2 * np.eye(30), 2)
     np.fill_diagonal(power, 0)
     power *= (power.sum(axis=1) / (power**2).sum(axis=1))[:, None]
-    reach = Walks.of(around.graph, np.ones(30, bool)).reach(Queries.among(around, np.arange(30)))
-    np.testing.assert_allclose(reach.counts[0].toarray(), 5 * around.graph.toarray())
-    np.testing.assert_allclose(reach.counts[1].toarray(), power)
+    weights = Walks.of(around.graph, np.ones(30, bool)).weights(
+        Queries.among(around, np.arange(30))
+    )
+    np.testing.assert_allclose(weights.counts[0].toarray(), 5 * around.graph.toarray())
+    np.testing.assert_allclose(weights.counts[1].toarray(), power)
 
 
-def test_no_unit_hears_itself_at_a_crowded_address():
+def test_no_unit_has_weight_on_itself_among_colocated_units():
     points = np.random.default_rng(0).uniform(size=(300, 2))
     points[:200] = 0.5
-    around, present = surroundings(points), np.ones(300, bool)
+    around, present = unit_graph(points), np.ones(300, bool)
     for scales in (Kernels.of(points, present), Walks.of(around.graph, present)):
-        reach = scales.reach(Queries.among(around, np.arange(300)))
-        for weights in [*reach.counts, *[reach.kriging] * (reach.kriging is not None)]:
+        found = scales.weights(Queries.among(around, np.arange(300)))
+        for weights in [*found.counts, *[found.kriging] * (found.kriging is not None)]:
             assert np.isfinite(weights.data).all()
             assert weights.nnz and not weights.diagonal().any()
 
 
 def test_remoteness_tells_a_hidden_region_from_hidden_rows():
     points = np.random.default_rng(0).uniform(size=(1000, 2))
-    around, deep = surroundings(points), np.flatnonzero(points[:, 0] > 0.8)
+    around, deep = unit_graph(points), np.flatnonzero(points[:, 0] > 0.8)
     for present, expected in [(points[:, 0] < 0.5, 1), (np.arange(1000) % 5 > 0, 0)]:
         for scales in (Kernels.of(points, present), Walks.of(around.graph, present)):
-            assert scales.reach(Queries.among(around, deep)).remoteness.mean() == pytest.approx(
+            assert scales.weights(Queries.among(around, deep)).remoteness.mean() == pytest.approx(
                 expected, abs=0.05
             )
 
 
 def test_a_row_alone_walks_as_it_would_inside_the_graph():
     ring = sparse.csr_array(np.roll(np.eye(40), 1, axis=1) + np.roll(np.eye(40), -1, axis=1)) / 2
-    around = Surroundings(np.zeros((40, 0)), ring, None, np.arange(40))
+    around = UnitGraph(np.zeros((40, 0)), ring, None, np.arange(40))
     inside, walks = Queries.among(around, np.array([7])), Walks.of(ring, np.arange(40) != 7)
     alone = replace(inside, at=np.array([-1]), reverse=inside.links)
-    for ours, theirs in zip(walks.reach(alone).counts, walks.reach(inside).counts, strict=True):
+    for ours, theirs in zip(walks.weights(alone).counts, walks.weights(inside).counts, strict=True):
         ours, theirs = (each.toarray() / each.sum() for each in (ours, theirs))
         np.testing.assert_allclose(ours, theirs, atol=0.02)
 
@@ -104,7 +106,7 @@ def test_leaves_hold_their_rows_means_and_survive_packing():
     random = np.random.default_rng(0)
     table = random.normal(size=(400, 3))
     target = np.float32([np.sin(2 * table[:, 0]), table[:, 1] > 0])
-    columns, rows, trees = as_steps(table.T), np.arange(400), []
+    columns, rows, trees = quantise(table.T), np.arange(400), []
     hard = np.zeros((400, 2), np.float32)
     for seed in range(3):
         trees.append(
@@ -114,7 +116,7 @@ def test_leaves_hold_their_rows_means_and_survive_packing():
         add_leaves(*trees[-1], columns, own)
         leaves = np.unique(own, axis=0, return_inverse=True)[1].ravel()
         assert np.bincount(leaves).min() >= 5
-        assert leaves.max() < np.sum(trees[-1][0][:, 0] == TOP)
+        assert leaves.max() < np.sum(trees[-1][0][:, 0] == MAX_CODE)
         means = np.bincount(leaves, target[0]) / np.bincount(leaves)
         np.testing.assert_allclose(own[:, 0], means[leaves], atol=1e-5)
         hard += own / 3
@@ -123,5 +125,5 @@ def test_leaves_hold_their_rows_means_and_survive_packing():
     assert np.mean((hard - target.T) ** 2) < 0.05
 
     line = np.linspace(-2, 2, 4001)[:, None] * [1, 1, 1]
-    jumps = [np.abs(np.diff(packed.sums(line, n_soft), axis=0)).max() for n_soft in (0, 3)]
+    jumps = [np.abs(np.diff(packed.sums(line, n_smoothed), axis=0)).max() for n_smoothed in (0, 3)]
     assert jumps[1] < 0.01 < 0.1 < jumps[0]

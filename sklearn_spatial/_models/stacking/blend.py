@@ -1,4 +1,4 @@
-"""The regression that weighs the learners and the labels, near the labels and far from them."""
+"""The meta-learner: one set of weights for rows near the labels, and one for rows far away."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,21 +12,21 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
 _RIDGE, _LABEL_RIDGE = 5.0, 10.0
-# Four regions are few examples of a new region, however many rows they hold. The default
-# learners' mean is so good there that weights learnt from the regions mostly do worse.
+# Four held-out regions are a small sample of regions, however many rows they hold. Weights
+# estimated from them mostly predict worse than the default learners' plain mean.
 _FAR_RIDGE, _FAR_RIDGE_OF_DEFAULTS, _FAR_RIDGE_PER_ROW = 100.0, 700.0, 0.05
-_FAR_TRUST = 0.8  # In the user's estimator.
-_LOGIT, _LISTENERS, _WIDE = 0.2, 0.7, 0.3  # The weights that the defaults start from.
+_FAR_WEIGHT_OF_GIVEN = 0.8  # With the user's estimator, the class shares get the remainder.
+_LOGIT, _SECOND_STAGE, _WIDE = 0.2, 0.7, 0.3  # Prior means of the default learners' weights.
 
 
 @dataclass(frozen=True)
 class BlendTerms:
-    """For some units: units x classes x terms, and the two numbers that choose their weights."""
+    """The blend's regressors, as rows x classes x terms, and two mixing weights for each row."""
 
     learners: Array
-    labels: Array  # The label terms, then what each listener adds to its deaf counterpart.
+    labels: Array  # The label terms, then each second-stage learner less its first stage.
     remoteness: Array
-    heard: Array
+    observed_share: Array  # The share of a row's weights that falls on observed labels.
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
@@ -41,63 +41,63 @@ class BlendTerms:
 
 
 @dataclass(frozen=True)
-class Hidden:
-    """The terms of labels hidden at random, the first ``n_scattered``, and then by region."""
+class HeldOut:
+    """The held-out rows: first those of the random folds, then those of the regions."""
 
     terms: BlendTerms
     y: Array
     weights: Array
-    n_scattered: int
+    n_random: int
     shares: Array
     kinds: list[str]
-    n_listeners: int
+    n_second: int  # The number of second-stage learners.
 
 
 @record("stacking_blend")
 @dataclass(frozen=True)
 class Blend:
-    """Weights, near then far, of the class shares, the learners and any label terms."""
+    """The weights of the class shares, the learners and any label terms: near, then far."""
 
     weights: Array
     intercepts: Array
-    evidence: float  # The penalised log-likelihood of the labels hidden at random.
+    evidence: float  # The penalised log-likelihood of the random folds.
 
     @classmethod
-    def fit(cls, hidden: Hidden, with_labels: bool) -> Self:
-        """Start from weights that serve on most maps, and move as far as the data ask.
+    def fit(cls, held: HeldOut, with_labels: bool) -> Self:
+        """Estimate the weights under a ridge penalty towards values that suit most maps.
 
-        A few regions may all be odd, so they have a say in the far weights alone.
+        A few regions may all be atypical, so they inform only the far weights.
         """
-        n, n_classes = hidden.n_scattered, len(hidden.shares)
-        n_listeners = hidden.n_listeners * with_labels
-        n_labels = hidden.terms.labels.shape[2] * with_labels - n_listeners
-        is_ours = GIVEN not in hidden.kinds
-        mean = np.array([_LOGIT if is_ours and kind == LINEAR else 1.0 for kind in hidden.kinds])
+        n, n_classes = held.n_random, len(held.shares)
+        n_second = held.n_second * with_labels
+        n_labels = held.terms.labels.shape[2] * with_labels - n_second
+        is_default = GIVEN not in held.kinds
+        mean = np.array([_LOGIT if is_default and kind == LINEAR else 1.0 for kind in held.kinds])
         mean /= mean.sum()
-        sizes = [1, len(mean), n_labels, n_listeners]
-        near = np.concatenate([[0], mean, np.zeros(n_labels), _LISTENERS * mean[1:][:n_listeners]])
-        trust = 1.0 if is_ours else _FAR_TRUST
-        far = np.concatenate([[1 - trust], trust * mean, np.zeros(n_labels + n_listeners)])
+        sizes = [1, len(mean), n_labels, n_second]
+        near = np.concatenate([[0], mean, np.zeros(n_labels), _SECOND_STAGE * mean[1:][:n_second]])
+        far_weight = 1.0 if is_default else _FAR_WEIGHT_OF_GIVEN
+        far = np.concatenate([[1 - far_weight], far_weight * mean, np.zeros(n_labels + n_second)])
         lower = np.repeat([-np.inf, 0, 0, 0], sizes)
         if n_labels:
-            # Neighbours may repel each other: the logit's residuals on W can count against a class.
+            # Dependence may be negative, so the logit's residuals on W may get a negative weight.
             lower[len(mean) + 2] = -np.inf
-        if is_ours and n_labels > WIDE_RESIDUALS + 1:
+        if is_default and n_labels > WIDE_RESIDUALS + 1:
             far[1 + len(mean) + WIDE_RESIDUALS] = _WIDE
-        stiff = (_FAR_RIDGE_OF_DEFAULTS if is_ours else _FAR_RIDGE) + _FAR_RIDGE_PER_ROW * n
+        far_ridge = (_FAR_RIDGE_OF_DEFAULTS if is_default else _FAR_RIDGE) + _FAR_RIDGE_PER_ROW * n
         ridges = [
             np.repeat([_RIDGE, _RIDGE, _LABEL_RIDGE, _RIDGE], sizes),
-            np.repeat([stiff, stiff, stiff, np.inf], sizes),
+            np.repeat([far_ridge, far_ridge, far_ridge, np.inf], sizes),
             np.full(n_classes, _RIDGE),
         ]
-        guess, ridge = np.concatenate([near, far, np.zeros(n_classes)]), np.concatenate(ridges)
+        centre, ridge = np.concatenate([near, far, np.zeros(n_classes)]), np.concatenate(ridges)
         lower = np.concatenate([lower, lower, np.full(n_classes, -np.inf)])
-        design, y, w = hidden.terms.design(hidden.shares, with_labels), hidden.y, hidden.weights
-        theta, evidence = fit_combiner(design[:n], y[:n], w[:n], guess, ridge, lower)
-        if n < len(hidden.y):
+        design, y, w = held.terms.design(held.shares, with_labels), held.y, held.weights
+        theta, evidence = fit_combiner(design[:n], y[:n], w[:n], centre, ridge, lower)
+        if n < len(held.y):
             is_far = np.repeat([False, True, False], [len(near), len(far), n_classes])
-            guess, ridge = np.where(is_far, guess, theta), np.where(is_far, ridge, np.inf)
-            theta = fit_combiner(design, y, w, guess, ridge, lower)[0]
+            centre, ridge = np.where(is_far, centre, theta), np.where(is_far, ridge, np.inf)
+            theta = fit_combiner(design, y, w, centre, ridge, lower)[0]
         return cls(theta[:-n_classes], theta[-n_classes:], evidence)
 
     def index(self, terms: BlendTerms, shares: Array, with_labels: bool) -> Array:

@@ -24,10 +24,10 @@ def _kind(column: pd.Series) -> str | None:
     values = column.dropna().astype(object)
     if not any(isinstance(value, str | bytes) for value in values):
         return None
-    # Digits that repeat are codes, as of counties. Other numbers were merely read as text.
+    # Whole numbers that repeat are codes, such as counties. Others are numbers read as text.
     numbers = pd.to_numeric(values, errors="coerce")
-    measured = (numbers % 1).any() or 2 * numbers.nunique() > len(numbers)
-    return None if numbers.notna().all() and measured else TEXT
+    is_continuous = (numbers % 1).any() or 2 * numbers.nunique() > len(numbers)
+    return None if numbers.notna().all() and is_continuous else TEXT
 
 
 def _levels(column: pd.Series, kind: str) -> list[Any]:
@@ -43,23 +43,23 @@ def _codes(column: pd.Series, levels: list[Any]) -> Array:
     known = pd.Index(levels, dtype=object)
     positions = known.get_indexer(pd.Index(found).astype(object))
     # The same level may come as a number once, and as text another time.
-    spelled = {str(level): k for k, level in enumerate(levels)}
+    by_text = {str(level): k for k, level in enumerate(levels)}
     for k in np.flatnonzero(positions < 0):
-        positions[k] = spelled.get(str(found[k]), UNKNOWN)
+        positions[k] = by_text.get(str(found[k]), UNKNOWN)
     return np.append(positions, UNKNOWN)[codes]
 
 
 @record("stacking_encoding")
 @dataclass
 class Encoding:
-    """The features are the columns, filled in or coded, and then a flag for each with gaps."""
+    """The features are the columns, imputed or coded, then indicators of missing values."""
 
     columns: list[int]
     names: list[str]
     kinds: dict[int, str]  # Of the features that hold levels.
     levels: dict[int, list[Any]]
     medians: Array
-    gappy: list[int]  # The numbers that were missing in some training row.
+    gappy: list[int]  # The numeric columns that were missing in some training row.
 
     @classmethod
     def of(cls, rows: Rows, columns: list[int]) -> Self:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, softmax
 
-from sklearn_spatial._models.stacking.trees import Trees, add_leaves, as_steps, grow
+from sklearn_spatial._models.stacking.trees import Trees, add_leaves, grow, quantise
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -17,18 +17,18 @@ from sklearn_spatial._types import Array
 _ROWS = 20_000
 # Roughly what the trees of one forest may take when stored.
 _BYTES = 330_000
-_N_TREES, _MOST_TRIES = 30, 24
+_N_TREES, _MAX_TRIES = 30, 24
 
 
-class Lesson(NamedTuple):
-    """What a learner is fitted on."""
+class TrainingSet(NamedTuple):
+    """The rows to which the forest, the boosted trees and the network are fitted."""
 
     table: Array
     y: Array
     weights: Array  # Their mean is about one.
     shares: Array
-    pool: Array  # Columns to cut; one that is listed twice is tried twice as often.
-    n_measured: int  # The first columns are features and their means.
+    candidates: Array  # Columns to split on; one that is listed twice is tried twice as often.
+    n_measured: int  # The first columns are features and their spatial lags.
     random: np.random.Generator
 
     @property
@@ -41,15 +41,11 @@ class Lesson(NamedTuple):
 
     def sample(self, size: int) -> Array:
         """Draw about ``size`` rows, and at least one."""
-        lots = self.random.random(len(self.y), np.float32)
-        return np.flatnonzero(lots <= max(size / len(lots), lots.min()))
+        draws = self.random.random(len(self.y), np.float32)
+        return np.flatnonzero(draws <= max(size / len(draws), draws.min()))
 
 
-def _lines(values: Array) -> Array:
-    return np.ascontiguousarray(values.T, np.float32)
-
-
-def _as_chances(means: Array) -> Array:
+def _as_probabilities(means: Array) -> Array:
     means = np.clip(np.hstack([1 - means, means]) if means.shape[1] == 1 else means, 1e-9, 1)
     return means / means.sum(axis=1, keepdims=True)
 
@@ -68,47 +64,46 @@ class Ensemble:
         sums = self.start + self.trees.sums(table, self.n_measured)
         if self.boosted and sums.shape[1] > 1:
             return softmax(sums, axis=1)
-        return _as_chances(expit(sums) if self.boosted else sums)
+        return _as_probabilities(expit(sums) if self.boosted else sums)
 
 
-def fit_forest(lesson: Lesson, leaf: int) -> tuple[Ensemble, Array]:
-    """Return a forest, and each row's probabilities from the trees that never saw it."""
-    columns, start = as_steps(lesson.table.T), lesson.shares[lesson.outputs]
-    targets = (lesson.labels[:, lesson.outputs] - start) * lesson.weights[:, None]
+def fit_forest(data: TrainingSet, leaf: int) -> tuple[Ensemble, Array]:
+    """Return a forest, and each row's probabilities from its out-of-bag trees."""
+    columns, start = quantise(data.table.T), data.shares[data.outputs]
+    targets = (data.labels[:, data.outputs] - start) * data.weights[:, None]
     size = min(int(np.ceil(0.7 * len(targets))), _ROWS)
     # Leaves hold about twice the fewest rows allowed, and take three bytes beside their values.
     leaf = max(leaf, int(np.ceil(_N_TREES * size * (3.25 + len(start)) / (2 * _BYTES))))
-    shape = 40, leaf, int(np.clip(0.75 * len(lesson.pool), 3, 16))
-    trees, unseen, votes = [], np.zeros(targets.shape, np.float32), np.zeros((len(targets), 1))
-    for seed in lesson.random.integers(2**31, size=_N_TREES):
-        rows = lesson.sample(size)
-        weights = np.tile(lesson.weights[rows].astype(np.float32), (len(start), 1))
-        trees.append(
-            grow(columns, rows, _lines(targets[rows]), weights, lesson.pool, shape, 1.5, seed)
-        )
-        kept = unseen[rows]
-        add_leaves(*trees[-1], columns, unseen)
-        unseen[rows] = kept
-        votes[rows] -= 1
-    forest = Ensemble(Trees.of(trees, 1 / _N_TREES), start, False, lesson.n_measured)
-    return forest, _as_chances(start + unseen / np.maximum(votes + _N_TREES, 1))
+    shape = 40, leaf, int(np.clip(0.75 * len(data.candidates), 3, 16))
+    trees, out_of_bag = [], np.zeros(targets.shape, np.float32)
+    n_out = np.full((len(targets), 1), _N_TREES)
+    for seed in data.random.integers(2**31, size=_N_TREES):
+        rows = data.sample(size)
+        gradients = np.ascontiguousarray(targets[rows].T, np.float32)
+        weights = np.tile(data.weights[rows].astype(np.float32), (len(start), 1))
+        trees.append(grow(columns, rows, gradients, weights, data.candidates, shape, 1.5, seed))
+        kept = out_of_bag[rows]
+        add_leaves(*trees[-1], columns, out_of_bag)
+        out_of_bag[rows] = kept
+        n_out[rows] -= 1
+    forest = Ensemble(Trees.of(trees, 1 / _N_TREES), start, False, data.n_measured)
+    return forest, _as_probabilities(start + out_of_bag / np.maximum(n_out, 1))
 
 
-def fit_boosting(lesson: Lesson, rounds: int, ridge: float) -> Ensemble:
+def fit_boosting(data: TrainingSet, rounds: int, ridge: float) -> Ensemble:
     """Add Newton steps, each from half the rows. Trees deepen as the rows grow."""
-    columns, labels = as_steps(lesson.table.T), lesson.labels[:, lesson.outputs]
-    start = np.log(lesson.shares / lesson.shares[0])[lesson.outputs]
+    columns, labels = quantise(data.table.T), data.labels[:, data.outputs]
+    start = np.log(data.shares / data.shares[0])[data.outputs]
     size, rate = min(-(-len(labels) // 2), _ROWS), np.float32(0.1)
     depth = int(np.clip(np.log2(size) - 4.5, 4, 8 if len(start) < 5 else 6))
-    shape = depth, 5, min(2 * len(lesson.pool), _MOST_TRIES)
+    shape = depth, 5, min(2 * len(data.candidates), _MAX_TRIES)
     trees, index = [], np.tile(start.astype(np.float32), (len(labels), 1))
-    for seed in lesson.random.integers(2**31, size=rounds):
-        rows = lesson.sample(size)
-        chances = expit(index[rows]) if len(start) == 1 else softmax(index[rows], axis=1)
-        weights = lesson.weights[rows, None]
-        slopes, bends = weights * (labels[rows] - chances), weights * chances * (1 - chances)
-        trees.append(
-            grow(columns, rows, _lines(slopes), _lines(bends), lesson.pool, shape, ridge, seed)
-        )
+    for seed in data.random.integers(2**31, size=rounds):
+        rows = data.sample(size)
+        fitted = expit(index[rows]) if len(start) == 1 else softmax(index[rows], axis=1)
+        weights = data.weights[rows, None]
+        derivatives = weights * (labels[rows] - fitted), weights * fitted * (1 - fitted)
+        first, second = (np.ascontiguousarray(each.T, np.float32) for each in derivatives)
+        trees.append(grow(columns, rows, first, second, data.candidates, shape, ridge, seed))
         add_leaves(trees[-1][0], rate * trees[-1][1], columns, index)
-    return Ensemble(Trees.of(trees, float(rate)), start, True, lesson.n_measured)
+    return Ensemble(Trees.of(trees, float(rate)), start, True, data.n_measured)

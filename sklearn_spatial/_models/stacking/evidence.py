@@ -1,4 +1,4 @@
-"""What the labels around a unit say, as terms of its log-probabilities."""
+"""The neighbours' labels, summarised as terms of a row's log-probabilities."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,56 +6,57 @@ from functools import cached_property
 import numpy as np
 
 from sklearn_spatial._data.sameness import spreads
-from sklearn_spatial._models.stacking.scales import Queries, Reach
-from sklearn_spatial._types import Array
+from sklearn_spatial._models.stacking.scales import MultiscaleWeights, Queries
+from sklearn_spatial._types import Array, Csr
 
 # What the labels are compared with: the class shares, then two predictions for each unit.
 BASELINES = ("labels", "logit's residuals", "learner's residuals")
 # Among the label terms: the second scale's labels, and the fourth's labels and last residuals.
 _CLOSE, _WIDE, WIDE_RESIDUALS = 3, 9, 11
-_CUED_CLASSES = 12
-# In standard deviations: a row that differs this much from a unit at its address is another;
-# one that differs by no more than the second may well be that unit.
+_MAX_CLASSES = 12
+# A row that differs from a co-located unit by this many standard deviations is a distinct
+# observation. One that differs by less than the second is treated as that unit.
 _ALIKE, _SAME = 0.175, 0.025
 
 
 @dataclass(frozen=True)
-class Twins:
-    """Groups of training units at one address. A row that is one of them may be any."""
+class ColocatedGroups:
+    """Groups of co-located training units, among which a row's match is ambiguous."""
 
     groups: Array
     features: Array
 
     @cached_property
     def _scale(self) -> Array:
-        """Where twins are common, their labels are too many to do without: features part them."""
-        spread, are_common = (
-            spreads(self.features),
-            np.mean(np.bincount(self.groups)[self.groups] > 1) > 0.1,
-        )
-        return are_common / np.where(spread > 0, spread, np.inf)
+        """The features' inverse scales, or zero if co-location is rare enough to ignore them."""
+        deviations = spreads(self.features)
+        is_common = np.mean(np.bincount(self.groups)[self.groups] > 1) > 0.1
+        return is_common / np.where(deviations > 0, deviations, np.inf)
 
-    def volume(self, rows: Queries, row: Array, unit: Array) -> Array:
-        """Return 1, or less as a unit becomes one that the row could be."""
-        volume = np.ones(len(row))
+    def discount(self, rows: Queries, row: Array, unit: Array) -> Array:
+        """Return a factor for each link: 1, falling to 0 where the row may be that very unit."""
+        discount = np.ones(len(row))
         at = np.flatnonzero(self.groups[rows.origin[row]] == self.groups[unit])
         named = rows.named[row[at], None]
         own = np.where(named < 0, rows.features[row[at]], self.features[named[:, 0]])
         gaps = (np.abs(own - self.features[unit[at]]) * self._scale).max(axis=1, initial=0)
-        volume[at] = np.clip((gaps - _SAME) / (_ALIKE - _SAME), 0, 1)
-        return volume
+        discount[at] = np.clip((gaps - _SAME) / (_ALIKE - _SAME), 0, 1)
+        return discount
 
 
-def as_bytes(chances: Array) -> Array:
-    """Keep probabilities in a byte each, the small ones most exactly."""
-    return np.rint(255 * np.sqrt(chances)).astype(np.uint8)
+Twins = ColocatedGroups
+
+
+def as_bytes(probabilities: Array) -> Array:
+    """Quantise probabilities to a byte each, with the finest steps near zero."""
+    return np.rint(255 * np.sqrt(probabilities)).astype(np.uint8)
 
 
 def from_bytes(kept: Array) -> Array:
     return (kept / 255) ** 2 if kept.dtype == np.uint8 else kept
 
 
-def tally(y: Array, expected: Array, weights: Array) -> Array:
+def label_counts(y: Array, expected: Array, weights: Array) -> Array:
     """Return each training unit's label beside its ``expected`` ones, times its weight.
 
     ``expected`` is units x 2 x classes, and the result units x 3 x classes.
@@ -64,42 +65,46 @@ def tally(y: Array, expected: Array, weights: Array) -> Array:
     return np.concatenate([labels, expected], axis=1) * weights[:, None, None]
 
 
-def label_terms(reach: Reach, tallied: Array, shares: Array) -> Array:
+def label_terms(weights: MultiscaleWeights, counts: Array, shares: Array) -> Array:
     """Return units x classes x terms: for each scale in turn, a term for each baseline.
 
-    A term is the logarithm of labels heard over labels expected, shrunk so that it is zero
-    where none is heard.
+    A term is the logarithm of observed over expected counts, shrunk so that it is zero
+    where no label is observed.
     """
-    flat = tallied.reshape(len(tallied), -1)
+
+    def sums(matrix: Csr) -> Array:
+        flat = matrix @ counts.reshape(len(counts), -1)
+        return np.moveaxis(flat.reshape(-1, *counts.shape[1:]), 1, 0)
+
     terms = []
-    for weights in reach.counts:
-        heard, *expected = np.moveaxis((weights @ flat).reshape(-1, *tallied.shape[1:]), 1, 0)
-        terms.append(np.log1p(heard / shares))
-        terms += [np.log((heard + 0.5) / (each + 0.5)) for each in expected]
-    if reach.kriging is not None:
-        heard, *expected = np.moveaxis((reach.kriging @ flat).reshape(-1, *tallied.shape[1:]), 1, 0)
-        positive = np.maximum(heard, 0)
+    for matrix in weights.counts:
+        observed, *expected = sums(matrix)
+        terms.append(np.log1p(observed / shares))
+        terms += [np.log((observed + 0.5) / (each + 0.5)) for each in expected]
+    if weights.kriging is not None:
+        observed, *expected = sums(weights.kriging)
+        positive = np.maximum(observed, 0)
         unexplained = np.maximum(1 - positive.sum(axis=1, keepdims=True), 0)
         terms.append(np.log(positive / shares + unexplained + 0.1))
-        terms += [2 * (heard - each) for each in expected]
+        terms += [2 * (observed - each) for each in expected]
     return np.stack(terms, axis=2)
 
 
-def cues(terms: Array) -> Array:
-    """Return a listener's columns: the labels at three scales, and the residuals at the last.
+def label_features(terms: Array) -> Array:
+    """Return the second stage's columns: the labels at three scales, and residuals at the last.
 
     Only the commonest classes have any.
     """
     chosen = terms[:, :, [_CLOSE, _WIDE if terms.shape[2] > WIDE_RESIDUALS + 1 else 0, -3, -2]]
     chosen = chosen - chosen.mean(axis=1, keepdims=True)
-    return chosen[:, int(terms.shape[1] == 2) : _CUED_CLASSES].reshape(len(terms), -1).round(4)
+    return chosen[:, int(terms.shape[1] == 2) : _MAX_CLASSES].reshape(len(terms), -1).round(4)
 
 
-def share_heard(reach: Reach, visible: Array) -> Array:
-    """Return how much of each unit's weight on training units is on labels that count.
+def observed_share(weights: MultiscaleWeights, visible: Array) -> Array:
+    """Return the share of each row's weight on training units that falls on visible labels.
 
-    It falls to zero where that weight is next to nothing.
+    It falls to zero where that weight is negligible.
     """
-    near, wide = reach.counts[0], reach.counts[-1]
-    heard, total = (near @ mask + wide @ mask for mask in (visible, np.ones(len(visible))))
-    return heard / np.maximum(total, 1e-3)
+    near, wide = weights.counts[0], weights.counts[-1]
+    observed, total = (near @ mask + wide @ mask for mask in (visible, np.ones(len(visible))))
+    return observed / np.maximum(total, 1e-3)

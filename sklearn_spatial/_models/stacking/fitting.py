@@ -1,8 +1,9 @@
 """Fitting the stack.
 
-1. Five members each train the learners without one random fold, and then the listeners.
-2. A unit's terms are the log-probabilities of the member that never saw it, and the labels
-   around it beside what that same member expects of them.
+1. Five members each train the learners without one random fold, and then a second stage
+   that also has the neighbours' labels as columns.
+2. A unit's terms are the log-probabilities of the member fitted without it, and its
+   neighbours' labels compared with that member's predictions of them.
 3. Four more members, each without a quarter of the map, give terms far from any label.
 4. A blend weighs the terms, with one set of weights near the labels and one far from them.
 """
@@ -16,7 +17,7 @@ from scipy.spatial import KDTree
 from sklearn_spatial._graph.order import local_order
 from sklearn_spatial._linalg.newton import Report
 from sklearn_spatial._models.stacking import evidence
-from sklearn_spatial._models.stacking.blend import Blend, BlendTerms, Hidden
+from sklearn_spatial._models.stacking.blend import Blend, BlendTerms, HeldOut
 from sklearn_spatial._models.stacking.columns import Columns
 from sklearn_spatial._models.stacking.encoding import Encoding
 from sklearn_spatial._models.stacking.learners import (
@@ -24,17 +25,17 @@ from sklearn_spatial._models.stacking.learners import (
     GIVEN,
     LINEAR,
     Learner,
-    Sheet,
+    LearnerInputs,
     class_shares,
 )
-from sklearn_spatial._models.stacking.scales import Kernels, Queries, Surroundings, Walks
-from sklearn_spatial._models.stacking.stack import Jury, Stack, each, in_chunks, terms_of
-from sklearn_spatial._models.stacking.training import N_GROUPS, Course
+from sklearn_spatial._models.stacking.scales import Kernels, Queries, UnitGraph, Walks
+from sklearn_spatial._models.stacking.stack import FoldEnsemble, Stack, in_chunks, map_members
+from sklearn_spatial._models.stacking.training import N_GROUPS, MemberTrainer
 from sklearn_spatial._predict.conditioning import N_FOLDS, WORTHWHILE, assign_folds
 from sklearn_spatial._types import Array
 
 N_REGIONS = 4
-# More hidden labels than this, times classes, add time and no accuracy to a blend.
+# More held-out labels than this, times classes, add time and no accuracy to a blend.
 _ENOUGH_CELLS = 100_000
 # The most rows for the default learners of a member without a fold, and without a region.
 _ENOUGH_ROWS, _ENOUGH_OUTSIDE = 150_000, 20_000
@@ -42,18 +43,18 @@ _ENOUGH_ROWS, _ENOUGH_OUTSIDE = 150_000, 20_000
 
 class _Member(NamedTuple):
     learners: list[Learner]
-    listeners: list[Learner]
+    second_stage: list[Learner]
     expected: Array | None
-    rows: Array  # The units that it scored without having seen them.
+    rows: Array  # The held-out units that it scored.
     terms: list[BlendTerms]
 
 
 @dataclass(frozen=True)
-class _School:
-    """What the members of one fit share."""
+class _CrossFitter:
+    """The data and settings from which every member of one fit is trained."""
 
     units: Queries
-    sheet: Sheet
+    inputs: LearnerInputs
     y: Array
     weights: Array
     classes: Array
@@ -61,79 +62,83 @@ class _School:
     estimator: Any
     scales: Kernels | Walks | None
     conditional: bool
-    scored: Array  # The units whose hidden labels train the blend.
+    scored: Array  # The units whose held-out labels train the blend.
     form: str = ""
 
-    def course(self, rows: Array, random: np.random.Generator) -> Course:
+    def trainer(self, rows: Array, random: np.random.Generator) -> MemberTrainer:
         groups = random.permutation(len(rows)) % N_GROUPS
         known = self.y[rows], self.weights[rows], len(self.classes)
-        return Course(self.sheet[rows], *known, groups, random)
+        return MemberTrainer(self.inputs[rows], *known, groups, random)
 
     def member(self, held: Array, is_region: bool, seed: int) -> _Member:
-        """Train a member without the units ``held``, and note their terms."""
-        random, seen = np.random.default_rng(seed), (self.weights > 0) & ~held
-        rows, most = np.flatnonzero(seen), _ENOUGH_OUTSIDE if is_region else _ENOUGH_ROWS
+        """Train a member without the units ``held``, and compute their terms."""
+        random, in_sample = np.random.default_rng(seed), (self.weights > 0) & ~held
+        rows, most = np.flatnonzero(in_sample), _ENOUGH_OUTSIDE if is_region else _ENOUGH_ROWS
         if len(rows) > most and self.estimator is None:
             rows = np.sort(random.choice(rows, most, replace=False))
-        course, unseen = self.course(rows, random), None
-        learners = [course.logit()] if LINEAR in self.kinds else []
+        trainer, out_of_bag = self.trainer(rows, random), None
+        learners = [trainer.logit()] if LINEAR in self.kinds else []
         if self.estimator is None:
-            flexible, unseen = course.flexible()
+            flexible, out_of_bag = trainer.flexible()
             learners += flexible
         else:
-            learners.append(course.given(self.estimator, self.classes, self.form))
+            learners.append(trainer.given(self.estimator, self.classes, self.form))
 
-        scales = replace(self.scales, present=seen) if is_region and self.scales else self.scales
-        jury, listeners, expected = Jury([learners], [], scales, course.shares), [], None
+        scales, second_stage, expected = self.scales, [], None
+        if is_region and scales is not None:
+            scales = replace(scales, present=in_sample)
+        columns, encoding = self.inputs.columns, self.inputs.encoding
+        ensemble = FoldEnsemble(columns, encoding, scales, trainer.shares, [learners])
         if self.conditional and scales is not None:
-            expected = self._expected(learners[:2], rows, unseen, scales.present)
-            tallied = evidence.tally(self.y, evidence.from_bytes(expected), self.weights)
-            jury = replace(jury, tallied=tallied, visible=scales.present)
+            expected = self._expected(learners[:2], rows, out_of_bag, scales.present)
+            counts = evidence.label_counts(self.y, evidence.from_bytes(expected), self.weights)
+            ensemble = replace(ensemble, counts=counts, visible=scales.present)
             if self.estimator is None:
                 if not is_region and len(rows) > N_GROUPS:
-                    listeners = self._listeners(course, rows, seen, tallied)
-                jury = replace(jury, listeners=[listeners])
-        scored, sheet = np.flatnonzero(held & self.scored), self.sheet
-        terms = [
-            terms_of(sheet.columns, sheet.encoding, jury, self.units[chunk], is_region)
-            for chunk in in_chunks(scored)
-        ]
-        return _Member(learners, listeners, expected, scored, terms)
+                    second_stage = self._second_stage(trainer, rows, in_sample, counts)
+                ensemble = replace(ensemble, second_stage=[second_stage])
+        scored = np.flatnonzero(held & self.scored)
+        terms = [ensemble.terms(self.units[chunk], is_region) for chunk in in_chunks(scored)]
+        return _Member(learners, second_stage, expected, scored, terms)
 
-    def _expected(self, two: list[Learner], rows: Array, unseen: Any, heard: Array) -> Array:
-        """Return what the logit and the next learner expect of the units that are ``heard``."""
+    def _expected(self, two: list[Learner], rows: Array, out_of_bag: Any, present: Array) -> Array:
+        """Return the probabilities of the ``present`` units under the first two learners."""
         expected = np.zeros((len(self.y), 2, len(self.classes)), np.uint8)
         for k, learner in enumerate(two):
-            wanted = heard.copy()
-            if k and unseen is not None:
-                expected[rows, k], wanted[rows] = evidence.as_bytes(unseen), False
+            wanted = present.copy()
+            if k and out_of_bag is not None:
+                expected[rows, k], wanted[rows] = evidence.as_bytes(out_of_bag), False
             for chunk in in_chunks(np.flatnonzero(wanted)):
-                expected[chunk, k] = evidence.as_bytes(learner.chances(self.sheet[chunk]))
+                expected[chunk, k] = evidence.as_bytes(learner.predict_proba(self.inputs[chunk]))
         return expected
 
-    def _listeners(self, course: Course, rows: Array, seen: Array, tallied: Array) -> list[Learner]:
+    def _second_stage(
+        self, trainer: MemberTrainer, rows: Array, in_sample: Array, counts: Array
+    ) -> list[Learner]:
+        """Fit the flexible learners again, with cross-fitted label features added."""
         assert self.scales is not None
         found = []
         for group in range(N_GROUPS):
-            own, present = rows[course.groups == group], seen.copy()
+            own, present = rows[trainer.groups == group], in_sample.copy()
             present[own] = False
             scales = replace(self.scales, present=present)
             for chunk in in_chunks(own):
-                reach = scales.reach(self.units[chunk])
-                found.append(evidence.cues(evidence.label_terms(reach, tallied, course.shares)))
-        cues = np.vstack(found)[np.argsort(np.argsort(course.groups, kind="stable"))]
-        return replace(course, sheet=replace(course.sheet, cues=cues)).flexible()[0]
+                weights = scales.weights(self.units[chunk])
+                terms = evidence.label_terms(weights, counts, trainer.shares)
+                found.append(evidence.label_features(terms))
+        added = np.vstack(found)[np.argsort(np.argsort(trainer.groups, kind="stable"))]
+        return replace(trainer, inputs=replace(trainer.inputs, label_features=added)).flexible()[0]
 
 
-def _regions(around: Surroundings, counted: Array) -> Array:
+def _regions(around: UnitGraph, labelled: Array) -> Array:
     """Cut the training units into compact parts with equally many labels."""
     n = len(around.origin)
     if around.points is None:
         order = local_order(around.graph, np.arange(n))
     else:
         order = KDTree(around.points).indices
-    before = np.cumsum(counted[order]) - counted[order]
-    return (before * N_REGIONS // counted.sum())[np.argsort(order)]
+    before = np.cumsum(labelled[order]) - labelled[order]
+    return (before * N_REGIONS // labelled.sum())[np.argsort(order)]
 
 
 def _by_class(y: Array, weights: Array, n_classes: int) -> tuple[Array, Array]:
@@ -161,69 +166,71 @@ def fit_stack(
     seed: int,
     report: Report,
 ) -> Stack:
-    """Cross-fit the learners, and learn on hidden labels how to weigh them and the labels.
+    """Cross-fit the learners, and estimate their weights on held-out labels.
 
-    ``twins`` gives, for each unit, the one with which it must be hidden.
+    ``twins`` gives, for each unit, the one with which it must be held out.
     """
-    (weights, tilt), around = _by_class(y, weights, len(classes)), units.around
-    counted, random = weights > 0, np.random.default_rng(seed)
-    rows = np.flatnonzero(counted)
-    columns = Columns.of(units[rows], encoding, named)
-    sheet = Sheet(columns, encoding, units.features, columns.table(units), np.zeros((len(y), 0)))
-    folds, scored = np.full(len(y), -1, np.int8), counted.copy()
+    (weights, log_class_weights), around = _by_class(y, weights, len(classes)), units.around
+    labelled, random = weights > 0, np.random.default_rng(seed)
+    rows = np.flatnonzero(labelled)
+    inputs = LearnerInputs.of(Columns.of(units[rows], encoding, named), encoding, units, None)
+    folds, scored = np.full(len(y), -1, np.int8), labelled.copy()
     folds[rows] = assign_folds(units.features[rows], seed)
     if len(np.unique(folds[twins[rows]])) > 1:
-        folds = np.where(counted, folds[twins], -1)
+        folds = np.where(labelled, folds[twins], -1)
     scored[rows] = random.permutation(len(rows)) < max(5_000, _ENOUGH_CELLS // len(classes))
 
     scales: Kernels | Walks | None = None
-    hidden = [(folds == fold, False) for fold in range(min(N_FOLDS, len(rows)))]
-    n_members, kinds = len(hidden), [LINEAR, *FLEXIBLE] if estimator is None else [GIVEN]
+    held_out = [(folds == fold, False) for fold in range(min(N_FOLDS, len(rows)))]
+    n_members, kinds = len(held_out), [LINEAR, *FLEXIBLE] if estimator is None else [GIVEN]
     if around is not None:
         kinds = kinds if estimator is None else [LINEAR, GIVEN]
-        points, regions = around.points, _regions(around, counted)
-        scales = Walks.of(around.graph, counted) if points is None else Kernels.of(points, counted)
+        if around.points is None:
+            scales = Walks.of(around.graph, labelled)
+        else:
+            scales = Kernels.of(around.points, labelled)
+        regions = _regions(around, labelled)
         quarters = [regions == region for region in np.unique(regions[rows])]
-        hidden += [(held, True) for held in quarters if (counted & ~held).sum() > 1]
-    school = _School(
-        units, sheet, y, weights, classes, kinds, estimator, scales, conditional, scored
+        held_out += [(held, True) for held in quarters if (labelled & ~held).sum() > 1]
+    fitter = _CrossFitter(
+        units, inputs, y, weights, classes, kinds, estimator, scales, conditional, scored
     )
     if estimator is not None:
-        form = school.course(rows, random).form_for(estimator, classes)
-        school = replace(school, form=form)
+        fitter = replace(fitter, form=fitter.trainer(rows, random).form_for(estimator, classes))
 
     def train(task: tuple[tuple[Array, bool], int]) -> _Member:
-        member = school.member(*task[0], task[1])
+        member = fitter.member(*task[0], task[1])
         report("a member without a " + ("region" if task[0][1] else "fold"))
         return member
 
-    seeds = random.integers(2**31, size=len(hidden))
-    members = each(train, zip(hidden, seeds, strict=True), kinds)
+    seeds = random.integers(2**31, size=len(held_out))
+    members = map_members(train, zip(held_out, seeds, strict=True), kinds)
     report("blend")
-    return _blended(school, members[:n_members], members, folds, tilt)
+    return replace(_blended(fitter, members[:n_members], members, folds), tilt=log_class_weights)
 
 
 def _blended(
-    school: _School, kept: list[_Member], members: list[_Member], folds: Array, tilt: Array
+    fitter: _CrossFitter, kept: list[_Member], members: list[_Member], folds: Array
 ) -> Stack:
-    """Fit the blends, keep the one with labels if it is worth its weights, and note the losses."""
+    """Fit the blends, keep the one with labels if it fits better, and record the losses."""
     terms = BlendTerms.joined([part for member in members for part in member.terms])
-    rows, n = np.concatenate([member.rows for member in members]), int(school.scored.sum())
-    y, weights = school.y[rows], school.weights[rows].astype(float)
-    shares = class_shares(school.y, len(school.classes), school.weights)
-    listens = school.conditional and school.scales is not None
-    n_listeners = len(FLEXIBLE) * (listens and school.estimator is None)
-    hidden = Hidden(terms, y, weights, n, shares, school.kinds, n_listeners)
-    without, learners = Blend.fit(hidden, False), [member.learners for member in kept]
-    parts = school.sheet.columns, learners, folds, school.y, school.scales, None, without, None
-    stack = Stack(*parts, {}, weights=school.weights, tilt=tilt)
+    rows, n = np.concatenate([member.rows for member in members]), int(fitter.scored.sum())
+    y, weights = fitter.y[rows], fitter.weights[rows].astype(float)
+    shares = class_shares(fitter.y, len(fitter.classes), fitter.weights)
+    uses_labels = fitter.conditional and fitter.scales is not None
+    n_second = len(FLEXIBLE) * (uses_labels and fitter.estimator is None)
+    held_out = HeldOut(terms, y, weights, n, shares, fitter.kinds, n_second)
+    without, learners = Blend.fit(held_out, False), [member.learners for member in kept]
+    parts = fitter.inputs.columns, learners, folds, fitter.y, fitter.scales, None, without, None
+    stack = Stack(*parts, {}, weights=fitter.weights)
 
-    candidates = dict(zip(school.kinds, np.moveaxis(terms.learners, 2, 0), strict=True))
+    candidates = dict(zip(fitter.kinds, np.moveaxis(terms.learners, 2, 0), strict=True))
     candidates["blend, without labels"] = stack.blend(terms)
-    if listens and (blend := Blend.fit(hidden, True)).evidence - without.evidence >= WORTHWHILE:
+    blend = Blend.fit(held_out, True) if uses_labels else without
+    if blend.evidence - without.evidence >= WORTHWHILE:
         expected = np.stack([member.expected for member in kept])  # type: ignore[misc]
-        listeners = [member.listeners for member in kept] if n_listeners else []
-        stack = replace(stack, expected=expected, conditional=blend, listeners=listeners)
+        second_stage = [member.second_stage for member in kept] if n_second else []
+        stack = replace(stack, expected=expected, conditional=blend, listeners=second_stage)
         candidates["blend, with labels"] = stack.blend(terms)
     spans = [span for span in (slice(n), slice(n, None)) if len(y[span])]
     losses = {

@@ -1,4 +1,4 @@
-"""The classifiers at the bottom of the stack, and the form in which each sees its columns."""
+"""The base learners, and the form in which each gets its columns."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from sklearn_spatial._models.stacking.columns import Columns
 from sklearn_spatial._models.stacking.encoding import Encoding
+from sklearn_spatial._models.stacking.scales import Queries
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -18,36 +19,46 @@ _OF_FORMAT_1 = "boosting", "extra trees"  # These hold scikit-learn's trees.
 # The forms in which the user's estimator may get missing values, text and categoricals.
 AS_GIVEN, AS_CATEGORIES, AS_NUMBERS = "as they are", "with text as categories", "as numbers"
 
-# Every prediction is mixed with this much of the class shares, so that it has a logarithm.
+# Every prediction is mixed with this much of the class shares, so that its logarithm is finite.
 # A learner that counts votes, and so gives exact zeros, needs more.
-DOUBT, DOUBT_OF_VOTES = 0.002, 0.02
+SMOOTHING, SMOOTHING_OF_VOTES = 0.002, 0.02
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """Some rows, with all that a learner may see of them."""
+class LearnerInputs:
+    """All the columns that a learner may use, for some rows."""
 
     columns: Columns
     encoding: Encoding
     features: Array
     table: Array
-    cues: Array  # What the labels around say; no columns for a learner that does not listen.
+    label_features: Array  # Summaries of the neighbours' labels; empty in the first stage.
+
+    @classmethod
+    def of(cls, columns: Columns, encoding: Encoding, rows: Queries, remoteness: Any) -> Self:
+        table = columns.table(rows, remoteness)
+        return cls(columns, encoding, rows.features, table, table[:, :0])
 
     def __getitem__(self, rows: Array) -> Self:
-        return replace(self, **{k: vars(self)[k][rows] for k in ("features", "table", "cues")})
+        return replace(self, **{k: v[rows] for k, v in vars(self).items() if hasattr(v, "shape")})
+
+    def at_position(self, position: Array) -> Self:
+        moved = self.table.copy()
+        moved[:, -len(position) :] = position
+        return replace(self, table=moved)
 
     def linear(self) -> Array:
         return np.clip(np.hstack(self.columns.parts(self.table)[:2]), -6, 6)
 
     def flexible(self, rates: list[Array], width: float = 16.0) -> Array:
-        """Return the features, their means, positions from 0 to ``width``, ``rates`` and cues."""
+        """Return features, lags, positions from 0 to ``width``, ``rates`` and label features."""
         *scores, positions = self.columns.parts(self.table)
-        # Random cuts are wasted on a long tail, and trees would cut between rounding errors.
-        measured = np.arcsinh(2 * np.hstack(scores)).round(6)
-        return np.hstack([measured, width * positions, *rates, self.cues])
+        # Random splits are wasted on a long tail, and must not separate rounding errors.
+        compressed = np.arcsinh(2 * np.hstack(scores)).round(6)
+        return np.hstack([compressed, width * positions, *rates, self.label_features])
 
     def for_user(self, form: str) -> Any:
-        """Return the features, their means and the positions, in a frame if they have names."""
+        """Return the features, their lags and the positions, in a frame if they have names."""
         names, p = self.columns.names, len(self.columns.centre)
         if form == AS_NUMBERS:
             own, added = pd.DataFrame(self.table[:, :p], columns=names), self.table[:, p:]
@@ -63,8 +74,8 @@ class Sheet:
         return pd.concat([own, pd.DataFrame(added, columns=titles)], axis=1)
 
 
-def centred_scores(model: Any, shown: Any) -> Array:
-    scores = np.asarray(model.decision_function(shown), dtype=np.float64)
+def centred_scores(model: Any, X: Any) -> Array:
+    scores = np.asarray(model.decision_function(X), dtype=np.float64)
     scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
     if scores.shape[1] != len(model.classes_):
         raise ValueError(
@@ -84,29 +95,31 @@ class Learner:
     model: Any  # None if there was one class, or no column, to learn from.
     codes: Array  # Of the model's classes.
     shares: Array
-    doubt: float = DOUBT
-    score_unit: float = 0.0  # The spread of a decision function, if that is all there is.
+    doubt: float = SMOOTHING
+    score_unit: float = 0.0  # The deviation of the scores, for a model without probabilities.
     form: str = AS_NUMBERS
-    # For features with many levels, what each level says of the classes.
+    # For features with many levels, each level's log-odds of the classes.
     rates: dict[int, Array] = field(default_factory=dict)
 
-    def _shown(self, sheet: Sheet) -> Any:
+    def _X(self, inputs: LearnerInputs) -> Any:
         if self.kind in (GIVEN, LINEAR):
-            return sheet.linear() if self.kind == LINEAR else sheet.for_user(self.form)
+            return inputs.linear() if self.kind == LINEAR else inputs.for_user(self.form)
         if self.kind in _OF_FORMAT_1:
-            return sheet.flexible([], width=1.0)
-        return sheet.flexible([r[sheet.features[:, j].astype(int)] for j, r in self.rates.items()])
+            return inputs.flexible([], width=1.0)
+        return inputs.flexible(
+            [r[inputs.features[:, j].astype(int)] for j, r in self.rates.items()]
+        )
 
-    def chances(self, sheet: Sheet) -> Array:
+    def predict_proba(self, inputs: LearnerInputs) -> Array:
         """Return the probabilities of all classes."""
-        result = np.tile(self.shares, (len(sheet.table), 1))
+        result = np.tile(self.shares, (len(inputs.table), 1))
         if self.model is None or not len(result):
             return result
         if self.score_unit:
-            scores = centred_scores(self.model, self._shown(sheet))
+            scores = centred_scores(self.model, self._X(inputs))
             found = softmax(scores / self.score_unit, axis=1)
         else:
-            found = self.model.predict_proba(self._shown(sheet))
+            found = self.model.predict_proba(self._X(inputs))
         if not np.isfinite(found).all():
             raise ValueError(
                 f"{type(self.model).__name__} predicted NaN or infinity. Scale its features in a "
@@ -115,11 +128,6 @@ class Learner:
         result *= self.doubt
         result[:, self.codes] += (1 - self.doubt) * found
         return result
-
-
-def log_chances(learners: list[Learner], sheet: Sheet) -> Array:
-    """Return rows x classes x learners."""
-    return np.log(np.stack([each.chances(sheet) for each in learners], axis=2))
 
 
 def class_shares(y: Array, n_classes: int, weights: Array | None = None) -> Array:

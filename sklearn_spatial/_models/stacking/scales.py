@@ -1,6 +1,6 @@
-"""The weights with which a unit hears the training units around it, at several scales.
+"""Weights from a row to the training units, at several spatial scales.
 
-No weight depends on a label, and a unit never hears itself.
+No weight depends on a label, and a unit has no weight on itself.
 """
 
 from collections.abc import Callable
@@ -17,24 +17,24 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
 
 _CLOSE = 8  # The neighbours whose mean distance is the local unit of length.
-_REACH = 64
+_N_NEAREST = 64
 _WIDTHS = (0.3, 1.0)  # In local units.
 _RANKS = (8, 32)
-_FADE = 10.0  # At this many local units from the nearest label, ranks stop meaning much.
+_FADE = 10.0  # At this many local units from the nearest label, the weights by rank have faded.
 _KRIGED, _RANGE, _NUGGET = 20, 2.0, 0.5
-# A unit is near, or far, at these logarithms of its distance from labels over theirs.
+# Remoteness is 0 and 1 at these logarithms of a row's distance to labels over their spacing.
 _NEAR, _FAR = 0.3, 1.3
 
 # Weights below these are dropped, which bounds the work of a walk that meets a hub.
-_LEAST_STEP, _LEAST_VISIT = 4e-3, 5e-4
+_MIN_STEP, _MIN_VISIT = 4e-3, 5e-4
 _STAY = 0.2
 # In a graph, a unit is near if this share of its weights falls on training units.
-_SURROUNDED = 0.4
+_NEAR_SHARE = 0.4
 
 
 @dataclass(frozen=True)
-class Reach:
-    """What some units hear. Each matrix is units x training units; the last is the widest.
+class MultiscaleWeights:
+    """One matrix for each scale, of rows x training units. The last count is the widest.
 
     Weights count as numbers of labels, except those of kriging, which estimate a mean.
     """
@@ -43,15 +43,15 @@ class Reach:
     kriging: Csr | None
     remoteness: Array  # 0 among the training units, 1 far from them all.
 
-    def muffled(self, volume: Callable[[Array, Array], Array]) -> Self:
-        """Multiply each weight by the ``volume`` of its row and its training unit."""
+    def discounted(self, factor: Callable[[Array, Array], Array]) -> Self:
+        """Multiply each weight by the ``factor`` of its row and its training unit."""
 
-        def muted(matrix: Csr) -> Csr:
-            parts = matrix.data * volume(focal_units(matrix), matrix.indices), matrix.indices
+        def scaled(matrix: Csr) -> Csr:
+            parts = matrix.data * factor(focal_units(matrix), matrix.indices), matrix.indices
             return sparse.csr_array((*parts, matrix.indptr), shape=matrix.shape)
 
-        kriging = None if self.kriging is None else muted(self.kriging)
-        return replace(self, counts=[*map(muted, self.counts)], kriging=kriging)
+        kriging = None if self.kriging is None else scaled(self.kriging)
+        return replace(self, counts=[*map(scaled, self.counts)], kriging=kriging)
 
 
 def _quotient(top: Array | float, bottom: Array) -> Array:
@@ -68,9 +68,9 @@ def standardised(matrix: Csr) -> Csr:
     return _scale_rows(matrix, _quotient(1.0, matrix.sum(axis=1)))
 
 
-def _pruned(matrix: Csr, least: float) -> Csr:
-    # The margin keeps rounding from deciding the fate of a weight such as 1/250.
-    matrix.data[matrix.data < least * (1 - 1e-9)] = 0
+def _pruned(matrix: Csr, threshold: float) -> Csr:
+    # The margin keeps a weight equal to the threshold, such as 1/250, despite rounding.
+    matrix.data[matrix.data < threshold * (1 - 1e-9)] = 0
     matrix.eliminate_zeros()
     return matrix
 
@@ -92,7 +92,7 @@ def _on_training(weights: Csr, rows: Array, source: Array, n: int) -> tuple[Csr,
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class UnitGraph:
     """Units with their graph, and their points if they have any."""
 
     features: Array
@@ -102,10 +102,13 @@ class Surroundings:
 
     @cached_property
     def step(self) -> Csr:
-        """One step of a random walk. It may stay put, or a grid's parity would show."""
+        """One step of a random walk. It may stay put, or it would be periodic on a grid."""
         forward = standardised(self.graph)
-        moves = _pruned(standardised(sparse.csr_array(forward + forward.T)), _LEAST_STEP)
+        moves = _pruned(standardised(sparse.csr_array(forward + forward.T)), _MIN_STEP)
         return sparse.csr_array((1 - _STAY) * moves + _STAY * sparse.eye_array(len(self.origin)))
+
+
+Surroundings = UnitGraph
 
 
 @dataclass(frozen=True)
@@ -114,15 +117,15 @@ class Queries:
 
     features: Array
     origin: Array  # Each row's position among the training units, or -1.
-    around: Surroundings | None = None
+    around: UnitGraph | None = None
     points: Array | None = None
-    at: Any = None  # Each row's position among the units ``around``, or -1 if it is none of them.
+    at: Any = None  # Each row's position among the units of the graph, or -1.
     links: Any = None  # Rows x those units.
-    reverse: Any = None  # For rows that are none of them, the weights that those would give them.
-    named: Any = None  # The very training unit that each row is known to be, or -1.
+    reverse: Any = None  # For rows outside the graph, the weights from its units to them.
+    named: Any = None  # The training unit that each row is known to be, or -1.
 
     @classmethod
-    def among(cls, around: Surroundings, rows: Array) -> Self:
+    def among(cls, around: UnitGraph, rows: Array) -> Self:
         points = None if around.points is None else around.points[rows]
         own = around.features[rows], around.origin[rows]
         return cls(*own, around, points, rows, around.graph[rows])
@@ -137,7 +140,7 @@ class Queries:
 class Walks:
     """Scales from the powers of a graph, for units without coordinates."""
 
-    present: Array  # The training units that can be heard.
+    present: Array  # The training units whose labels may be used.
     lengths: tuple[int, ...]
 
     @classmethod
@@ -150,7 +153,7 @@ class Walks:
     def names(self) -> list[str]:
         return ["W", *(f"{length} steps" for length in self.lengths)]
 
-    def reach(self, rows: Queries) -> Reach:
+    def weights(self, rows: Queries) -> MultiscaleWeights:
         assert rows.around is not None
         step, source, n = rows.around.step, _sources(rows.around, self.present), len(self.present)
         found = [_on_training(rows.links, rows.at, source, n)]
@@ -163,14 +166,16 @@ class Walks:
             visits = visits @ step
             if rows.reverse is not None:
                 visits = visits + _STAY ** (length - 1) * leaving
-            visits = _pruned(visits, _LEAST_VISIT)
+            visits = _pruned(visits, _MIN_VISIT)
             if length in self.lengths:
                 found.append(_on_training(visits, rows.at, source, n))
         share = (found[0][1] + found[-1][1]) / 2
-        return Reach([counts for counts, _ in found], None, np.maximum(1 - share / _SURROUNDED, 0))
+        return MultiscaleWeights(
+            [counts for counts, _ in found], None, np.maximum(1 - share / _NEAR_SHARE, 0)
+        )
 
 
-def _sources(around: Surroundings, present: Array) -> Array:
+def _sources(around: UnitGraph, present: Array) -> Array:
     return np.where(present[around.origin], around.origin, -1)
 
 
@@ -197,16 +202,16 @@ class Kernels:
 
     @classmethod
     def of(cls, points: Array, present: Array) -> Self:
-        """Measure how closely the training units that can be heard lie."""
-        heard, everyone = points[present], np.ones((2, len(points)))
-        spacing = nearest(heard, _CLOSE)[0].mean(axis=1)
-        residents, starts = addresses(heard)
-        lengths = spacing if len(starts) > len(heard) else np.ones(len(heard))
-        if 2 < len(starts) <= len(heard):
-            apart = nearest(heard[residents[starts[:-1]]], _CLOSE)[0].mean(axis=1)
-            lengths[residents] = np.repeat(apart, np.diff(starts))
-        everyone[:, present] = spacing, lengths
-        return cls(present, points, everyone[0], everyone[1], _REACH)
+        """Measure the local spacing of the ``present`` training units."""
+        labelled, measures = points[present], np.ones((2, len(points)))
+        spacing = nearest(labelled, _CLOSE)[0].mean(axis=1)
+        members, starts = addresses(labelled)
+        lengths = spacing if len(starts) > len(labelled) else np.ones(len(labelled))
+        if 2 < len(starts) <= len(labelled):
+            apart = nearest(labelled[members[starts[:-1]]], _CLOSE)[0].mean(axis=1)
+            lengths[members] = np.repeat(apart, np.diff(starts))
+        measures[:, present] = spacing, lengths
+        return cls(present, points, measures[0], measures[1], _N_NEAREST)
 
     @property
     def names(self) -> list[str]:
@@ -224,11 +229,10 @@ class Kernels:
         # Each row drops itself, or else the farthest, so that all are as long.
         dropped = found == origin[:, None]
         dropped[:, -1] |= ~dropped.any(axis=1)
-        return distances[~dropped].reshape(len(points), -1), found[~dropped].reshape(
-            len(points), -1
-        )
+        shape = len(points), -1
+        return distances[~dropped].reshape(shape), found[~dropped].reshape(shape)
 
-    def reach(self, rows: Queries) -> Reach:
+    def weights(self, rows: Queries) -> MultiscaleWeights:
         assert rows.around is not None and rows.points is not None
         m, n = len(rows.points), len(self.present)
         distances, near = self._nearest_others(rows.points, rows.origin)
@@ -247,7 +251,7 @@ class Kernels:
         counts += [matrix(fade * np.exp(-ranks / rank)) for rank in _RANKS]
         kriged = self.points[near[:, :_KRIGED]], distances[:, :_KRIGED], _RANGE * length
 
-        usual = self.spacing[near[:, :_CLOSE]].mean(axis=1) / length
-        gap = np.log((relative[:, :_CLOSE].mean(axis=1) + 0.05) / (usual + 0.05))
+        typical = self.spacing[near[:, :_CLOSE]].mean(axis=1) / length
+        gap = np.log((relative[:, :_CLOSE].mean(axis=1) + 0.05) / (typical + 0.05))
         remoteness = np.clip((gap - _NEAR) / (_FAR - _NEAR), 0, 1)
-        return Reach(counts, matrix(kriging_weights(*kriged)), remoteness)
+        return MultiscaleWeights(counts, matrix(kriging_weights(*kriged)), remoteness)

@@ -15,16 +15,16 @@ from sklearn_spatial._compile import kernel
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
-TOP = 65_535  # Columns, cuts and a tree's own node numbers are whole numbers up to this.
+MAX_CODE = 65_535  # Columns, cuts and node numbers are integers up to this.
 _LEAF = -1
 _STEPS = 2_048
-# In a prediction, a cut in a feature is spread this many deviations to either side.
+# In a prediction, a split on a feature is a linear ramp of this half-width, in deviations.
 _RAMP = 0.08
 
 
-def as_steps(table: Array) -> Array:
+def quantise(table: Array) -> Array:
     """Turn values within ±16 into whole numbers."""
-    return np.ascontiguousarray(np.clip(np.rint((table + 16) * _STEPS), 0, TOP), np.uint16)
+    return np.ascontiguousarray(np.clip(np.rint((table + 16) * _STEPS), 0, MAX_CODE), np.uint16)
 
 
 Tree = tuple[Array, Array]  # Its nodes, and its leaves' values.
@@ -32,11 +32,11 @@ Tree = tuple[Array, Array]  # Its nodes, and its leaves' values.
 
 @kernel
 def _split_node(
-    columns: Array, rows: Array, targets: Array, tried: Array, least: int, ridge: float
+    columns: Array, rows: Array, targets: Array, tried: Array, min_leaf: int, ridge: float
 ) -> tuple[int, int]:
     """Cut each ``tried`` column at random, and return the best column with its cut.
 
-    ``targets`` holds the rows' gradients, one line for each output, and then their weights.
+    ``targets`` holds the rows' gradients, one row for each output, and then their weights.
     """
     values, side = np.empty(len(rows), np.uint16), np.empty(len(rows), np.float32)
     totals = np.zeros(len(targets))
@@ -45,7 +45,7 @@ def _split_node(
             totals[k] += targets[k, i]
     best, chosen = -1.0, (_LEAF, 0)
     for column in tried:
-        low, high = np.uint16(TOP), np.uint16(0)
+        low, high = np.uint16(MAX_CODE), np.uint16(0)
         for i in range(len(rows)):
             values[i] = columns[column, rows[i]]
         for i in range(len(rows)):
@@ -56,16 +56,15 @@ def _split_node(
             side[i] = values[i] <= cut
             count += side[i]
             weight += side[i] * targets[-1, i]
-        if min(count, len(rows) - count) < least:
+        if min(count, len(rows) - count) < min_leaf:
             continue
         gain = 0.0
         for k in range(len(targets) - 1):
             left = np.float32(0)
             for i in range(len(rows)):
                 left += side[i] * targets[k, i]
-            gain += left**2 / (weight + ridge) + (totals[k] - left) ** 2 / (
-                totals[-1] - weight + ridge
-            )
+            right = totals[k] - left
+            gain += left**2 / (weight + ridge) + right**2 / (totals[-1] - weight + ridge)
         if gain > best * (1 + 1e-5):  # Rounding must not choose between equal cuts.
             best, chosen = gain, (int(column), int(cut))
     return chosen
@@ -77,7 +76,7 @@ def grow(
     rows: Array,
     gradients: Array,
     curvatures: Array,
-    pool: Array,
+    candidates: Array,
     shape: tuple[int, int, int],
     ridge: float,
     seed: int,
@@ -85,41 +84,42 @@ def grow(
     """Grow a tree on some ``rows``, whose derivatives are outputs x rows.
 
     ``shape`` is the greatest depth, the fewest rows in a leaf, and the number of cuts tried at
-    a node, in columns drawn from ``pool``. A node is its column, its cut, and the number of its
-    first child or of its leaf. Its value is a Newton step, shrunk towards its parent's.
+    a node, in columns drawn from ``candidates``. A node is its column, its cut, and the number
+    of its first child or of its leaf. Its value is a Newton step, shrunk towards its parent's.
     """
     np.random.seed(seed)
-    depth, least, tries = shape
-    outputs, most = len(gradients), min(2 * (len(rows) // least) + 1, TOP, 2 << min(depth, 16))
-    nodes, values = np.zeros((most, 3), np.uint16), np.zeros((most, outputs), np.float32)
-    spans = np.zeros((most, 4), np.int64)  # Start, stop, depth and parent.
-    leaves, order = np.empty(most, np.int64), np.arange(len(rows))
-    room, held = np.empty((outputs + 1) * len(rows), np.float32), np.empty_like(rows)
+    depth, min_leaf, tries = shape
+    outputs = len(gradients)
+    size = min(2 * (len(rows) // min_leaf) + 1, MAX_CODE, 2 << min(depth, 16))
+    nodes, values = np.zeros((size, 3), np.uint16), np.zeros((size, outputs), np.float32)
+    spans = np.zeros((size, 4), np.int64)  # Start, stop, depth and parent.
+    leaves, order = np.empty(size, np.int64), np.arange(len(rows))
+    buffer, node_rows = np.empty((outputs + 1) * len(rows), np.float32), np.empty_like(rows)
     tried = np.empty(tries, np.int64)
     spans[0, 1], node, n_nodes, n_leaves = len(rows), 0, 1, 0
     while node < n_nodes:
         start, stop, level, parent = spans[node]
         size = stop - start
-        targets = room[: (outputs + 1) * size].reshape(outputs + 1, size)
+        targets = buffer[: (outputs + 1) * size].reshape(outputs + 1, size)
         targets[-1] = 0
         for k in range(outputs):
-            above, slope, bend = values[parent, k], 0.0, 0.0
+            above, gradient, curvature = values[parent, k], 0.0, 0.0
             for i in range(size):
                 at = order[start + i]
                 targets[k, i] = gradients[k, at]
                 targets[-1, i] += curvatures[k, at]
-                slope += gradients[k, at]
-                bend += curvatures[k, at]
-            values[node, k] = (slope + ridge * above) / (bend + ridge)
+                gradient += gradients[k, at]
+                curvature += curvatures[k, at]
+            values[node, k] = (gradient + ridge * above) / (curvature + ridge)
         column, cut = _LEAF, 0
-        if level < depth and size >= 2 * least and n_nodes + 2 <= most:
+        if level < depth and size >= 2 * min_leaf and n_nodes + 2 <= len(nodes):
             for i in range(size):
-                held[i] = rows[order[start + i]]
+                node_rows[i] = rows[order[start + i]]
             for i in range(tries):
-                tried[i] = pool[int(np.random.random() * len(pool))]
-            column, cut = _split_node(columns, held[:size], targets, tried, least, 1e-3)
+                tried[i] = candidates[int(np.random.random() * len(candidates))]
+            column, cut = _split_node(columns, node_rows[:size], targets, tried, min_leaf, 1e-3)
         if column == _LEAF:
-            nodes[node, 0], nodes[node, 2], leaves[n_leaves] = TOP, n_leaves, node
+            nodes[node, 0], nodes[node, 2], leaves[n_leaves] = MAX_CODE, n_leaves, node
             n_leaves += 1
         else:
             middle = start
@@ -143,11 +143,11 @@ def add_leaves(nodes: Array, values: Array, columns: Array, sums: Array) -> None
     for start in range(0, len(sums), len(at)):
         size, moving = min(len(at), len(sums) - start), True
         at[:] = 0
-        # Rows descend side by side and without branches, so that none waits for another.
+        # Rows descend side by side and without branches, which lets the processor overlap them.
         while moving:
             moving = False
             for i in range(size):
-                column, inner = nodes[at[i], 0], nodes[at[i], 0] != TOP
+                column, inner = nodes[at[i], 0], nodes[at[i], 0] != MAX_CODE
                 right = columns[column * inner, start + i] > nodes[at[i], 1]
                 at[i] += inner * (nodes[at[i], 2] + right - at[i])
                 moving |= inner
@@ -157,21 +157,21 @@ def add_leaves(nodes: Array, values: Array, columns: Array, sums: Array) -> None
 
 
 @kernel
-def _add_softly(
+def _add_smoothed_leaves(
     nodes: Array, values: Array, starts: Array, rows: Array, ramps: Array, sums: Array
 ) -> None:
     """Add all trees' leaves. A row within its ramp of a cut goes down both sides."""
-    waiting, shares = np.empty(64, np.int64), np.empty(64)
+    stack, shares = np.empty(64, np.int64), np.empty(64)
     for root, first_leaf in starts:
         for i in range(len(rows)):
             at, share, depth = root, 1.0, 0
             while True:
                 column = nodes[at, 0]
-                if column != TOP:
+                if column != MAX_CODE:
                     gap, ramp = rows[i, column] - (nodes[at, 1] + 0.5), ramps[i, column]
                     at = root + nodes[at, 2]
                     if abs(gap) < ramp:
-                        waiting[depth], shares[depth] = at + 1, share * (0.5 + 0.5 * gap / ramp)
+                        stack[depth], shares[depth] = at + 1, share * (0.5 + 0.5 * gap / ramp)
                         share -= shares[depth]
                         depth += 1
                     else:
@@ -182,13 +182,13 @@ def _add_softly(
                 if not depth:
                     break
                 depth -= 1
-                at, share = waiting[depth], shares[depth]
+                at, share = stack[depth], shares[depth]
 
 
 @record("stacking_trees")
 @dataclass(frozen=True)
 class Trees:
-    """Trees whose leaves are added up, packed small. Nodes are listed level by level."""
+    """Trees whose leaves are added up, stored compactly. Nodes are listed level by level."""
 
     is_leaf: Array  # A bit for each node.
     columns: Array
@@ -203,7 +203,7 @@ class Trees:
         nodes, values = map(np.concatenate, zip(*trees, strict=True))
         sizes = np.array([[len(part) for part in tree] for tree in trees])
         unit = float(np.abs(values).max()) / 127 or 1.0
-        is_leaf = nodes[:, 0] == TOP
+        is_leaf = nodes[:, 0] == MAX_CODE
         columns, cuts = nodes[~is_leaf, 0], nodes[~is_leaf, 1]
         return cls(
             np.packbits(is_leaf),
@@ -220,18 +220,18 @@ class Trees:
         firsts = np.repeat(self.starts, np.diff(self.starts[:, 0], append=len(is_leaf)), axis=0)
         leaves = np.cumsum(is_leaf) - is_leaf - firsts[:, 1]
         splits = np.arange(len(is_leaf)) - firsts[:, 0] - leaves
-        nodes = np.full((len(is_leaf), 3), TOP, np.uint16)
+        nodes = np.full((len(is_leaf), 3), MAX_CODE, np.uint16)
         nodes[~is_leaf, 0], nodes[~is_leaf, 1] = self.columns, self.cuts
         nodes[:, 2] = np.where(is_leaf, leaves, 2 * splits + 1)
         return nodes
 
-    def sums(self, table: Array, n_soft: int) -> Array:
-        """Return rows x outputs. They are continuous in the first ``n_soft`` columns.
+    def sums(self, table: Array, n_smoothed: int) -> Array:
+        """Return rows x outputs. They are continuous in the first ``n_smoothed`` columns.
 
         Those hold ``arcsinh(2 z)``, for standard scores z.
         """
         sums = np.zeros((len(table), self.values.shape[1]))
         ramps = np.zeros(table.shape)
-        ramps[:, :n_soft] = 2 * _RAMP * _STEPS / np.cosh(table[:, :n_soft])
-        _add_softly(self._nodes, self.values, self.starts, as_steps(table), ramps, sums)
+        ramps[:, :n_smoothed] = 2 * _RAMP * _STEPS / np.cosh(table[:, :n_smoothed])
+        _add_smoothed_leaves(self._nodes, self.values, self.starts, quantise(table), ramps, sums)
         return self.unit * sums

@@ -1,18 +1,59 @@
-"""Simulated locations, and the graphs on them."""
+"""What the simulators share: locations, graphs, noise, and passages of their docstrings."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from sklearn_spatial._graph.neighbours import nearest
+from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._types import Array, Csr
 
 _LAYOUTS = ("band", "uniform", "monocentric", "polycentric")
 
+PASSAGES = {
+    "coef": """\
+coef : sequence of float, default=(1, -1)
+    A coefficient for each feature. The features are independent standard normals.
+intercept : float, default=0
+    The constant.""",
+    "link": """\
+link : {"logit", "probit"}, default="logit"
+    The distribution of ε.""",
+    "series_order": """\
+series_order : int, optional
+    Invert by a power series of this order, as the paper does with 3, and not exactly.""",
+    "random_state": """\
+random_state : int or RandomState, optional
+    The seed.""",
+}
 
-def draw_locations(layout: Any, n: int, generator: np.random.RandomState) -> Array:
+
+def check_lags(lags: Sequence[float]) -> None:
+    if not np.all(np.abs(lags) < 1):
+        raise ValueError(f"A lag must lie between -1 and 1. Got {list(lags)}.")
+
+
+def noise(link: str, n: int, generator: np.random.RandomState) -> Array:
+    if link not in ("logit", "probit"):
+        raise ValueError(f'link must be "logit" or "probit". Got {link!r}.')
+    return (generator.logistic if link == "logit" else generator.normal)(size=n)
+
+
+def feature_frame(features: Array, index: Any = None) -> pd.DataFrame:
+    return pd.DataFrame(features, index, [f"x{k}" for k in range(features.shape[1])])
+
+
+def filter_of(graphs: Iterable[Csr], series_order: int | None) -> SpatialFilter:
+    lagged, inverse = [*map(LagGraph, graphs)], "exact" if series_order is None else "series"
+    return SpatialFilter(lagged[0].n, lagged, inverse=inverse, series_order=series_order or 0)
+
+
+def locations(layout: Any, n: int, generator: np.random.RandomState) -> Array:
     """Return ``n`` points in a named layout, or drawn from given coordinates."""
     if not isinstance(layout, str):
         given = np.array(layout, float)
@@ -28,11 +69,11 @@ def draw_locations(layout: Any, n: int, generator: np.random.RandomState) -> Arr
         return np.column_stack([np.arange(n, dtype=float), np.zeros(n)])
     if layout == "uniform":
         return generator.uniform(size=(n, 2))
-    centre, spread = np.full((n, 2), 0.5), 0.2
+    centre, deviation = np.full((n, 2), 0.5), 0.2
     if layout == "polycentric":
-        centre, spread = generator.choice([0.3, 0.6], (n, 2)), 0.08
-    low, high = -centre / spread, (1 - centre) / spread
-    return stats.truncnorm.rvs(low, high, centre, spread, random_state=generator)
+        centre, deviation = generator.choice([0.3, 0.6], (n, 2)), 0.08
+    low, high = -centre / deviation, (1 - centre) / deviation
+    return stats.truncnorm.rvs(low, high, centre, deviation, random_state=generator)
 
 
 def neighbour_graph(points: Array, k: int, rule: str) -> Csr:
