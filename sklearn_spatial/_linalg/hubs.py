@@ -19,9 +19,9 @@ _MOST_HUBS = 32
 
 @dataclass(frozen=True)
 class SparsePlusLowRank:
-    """The square matrix ``bulk + left @ right.T``. Without hubs the rank is zero."""
+    """The square matrix ``sparse_part + left @ right.T``. Without hubs the rank is zero."""
 
-    bulk: Csr
+    sparse_part: Csr
     left: Array
     right: Array
 
@@ -34,14 +34,14 @@ class SparsePlusLowRank:
         if len(hubs) == 0:
             return cls(graph, left, left)
         left[hubs, np.arange(len(hubs))] = 1.0
-        bulk = sparse.csr_array(sparse.diags_array(1.0 - left.sum(axis=1)) @ graph)
-        return cls(bulk, left, graph[hubs].toarray().T)
+        sparse_part = sparse.csr_array(sparse.diags_array(1.0 - left.sum(axis=1)) @ graph)
+        return cls(sparse_part, left, graph[hubs].toarray().T)
 
     @cached_property
     def _with_diagonal(self) -> tuple[Csr, Array, Array]:
-        """``I - bulk`` without its ones, where they belong, and each entry's row."""
-        n = self.bulk.shape[0]
-        matrix = sparse.csr_array(sparse.eye_array(n, format="csr") - self.bulk)
+        """``I - sparse_part`` without its ones, where they belong, and each entry's row."""
+        n = self.sparse_part.shape[0]
+        matrix = sparse.csr_array(sparse.eye_array(n, format="csr") - self.sparse_part)
         rows = np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr))
         diagonal = np.flatnonzero(rows == matrix.indices)
         matrix.data[diagonal] -= 1
@@ -52,21 +52,21 @@ class SparsePlusLowRank:
         matrix, diagonal, rows = self._with_diagonal
         data = matrix.data * (np.asarray(lag)[rows] if np.ndim(lag) else lag)
         data[diagonal] += 1
-        bulk = sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
-        return SparsePlusLowRank(bulk, -np.reshape(lag, (-1, 1)) * self.left, self.right)
+        sparse_part = sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+        return SparsePlusLowRank(sparse_part, -np.reshape(lag, (-1, 1)) * self.left, self.right)
 
     def transposed(self) -> "SparsePlusLowRank":
-        return SparsePlusLowRank(self.bulk.T.tocsr(), self.right, self.left)
+        return SparsePlusLowRank(self.sparse_part.T.tocsr(), self.right, self.left)
 
     def apply(self, columns: Array) -> Array:
-        product = self.bulk @ columns
+        product = self.sparse_part @ columns
         if self.left.size:
             product += self.left @ (self.right.T @ columns)
         return product
 
 
 class Product:
-    """A product of such matrices, never formed: that of their bulks, plus ``left @ right.T``."""
+    """A product of such matrices, kept as that of the sparse parts plus ``left @ right.T``."""
 
     def __init__(self, factors: Sequence[SparsePlusLowRank]) -> None:
         self.factors = list(factors)
@@ -76,9 +76,9 @@ class Product:
             columns = factor.apply(columns)
         return columns
 
-    def apply_bulk(self, columns: Array) -> Array:
+    def apply_sparse(self, columns: Array) -> Array:
         for factor in reversed(self.factors):
-            columns = factor.bulk @ columns
+            columns = factor.sparse_part @ columns
         return columns
 
     @cached_property
@@ -88,5 +88,5 @@ class Product:
         for k, factor in enumerate(self.factors[1:], 1):
             if left.size or factor.left.size:
                 left = np.hstack([left, Product(self.factors[:k]).apply(factor.left)])
-                right = np.hstack([factor.bulk.T @ right, factor.right])
+                right = np.hstack([factor.sparse_part.T @ right, factor.right])
         return left, right

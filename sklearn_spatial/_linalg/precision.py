@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_spatial._linalg.cholesky.numeric import factorise
-from sklearn_spatial._linalg.cholesky.ordering import is_tangled
+from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 from sklearn_spatial._linalg.cholesky.symbolic import (
     MOST_ENTRIES,
     FactorTooLarge,
@@ -42,8 +42,8 @@ class LagStructure:
     def structure(self) -> Structure:
         """The layout of the precision's factor."""
         # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
-        links = [_ones_like(graph.bulk) for graph in reversed(self.graphs)]
-        if is_tangled(reduce(add, links)):
+        links = [_ones_like(graph.sparse_part) for graph in reversed(self.graphs)]
+        if has_long_links(reduce(add, links)):
             raise FactorTooLarge("a nearly dense matrix, and hours,")
         reach = reduce(_product, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
         return analyse(sparse.csr_array(_product(reach.T.tocsr(), reach)))
@@ -59,9 +59,9 @@ class LagStructure:
         for graph, transposed in zip(self.graphs[::-1], self.transposed[::-1], strict=True):
             inner, terms = terms, {}
             for powers, matrix in inner.items():
-                half = matrix @ graph.bulk if any(powers) else graph.bulk
+                half = matrix @ graph.sparse_part if any(powers) else graph.sparse_part
                 terms[0, *powers], terms[1, *powers] = matrix, -(half + half.T)
-                terms[2, *powers] = transposed.bulk @ half
+                terms[2, *powers] = transposed.sparse_part @ half
         columns = []
         for matrix in terms.values():
             entries = matrix.tocoo()
@@ -79,7 +79,7 @@ class LagStructure:
 
     @cached_property
     def parts(self) -> list["LagStructure"]:
-        """One field for each graph: ``det B`` is cheaper and better conditioned by factors."""
+        """One structure for each graph: ``det B`` is cheaper and better conditioned by factors."""
         return [LagStructure([graph], groups=self.groups) for graph in self.matrices]
 
     def by_group(self, columns: Sequence[Array]) -> Array:
@@ -104,7 +104,7 @@ def _ones_like(graph: Csr) -> Csr:
 
 
 class LagPrior:
-    """A field at given lags, ρ before λ."""
+    """The `LatentPrior` of some graphs at given lags, ρ before λ. Its root is B."""
 
     def __init__(self, field: LagStructure, lags: Array) -> None:
         self.field, self.lags = field, lags
@@ -114,6 +114,13 @@ class LagPrior:
         self._transposed = [g.filter(lag) for g, lag in zip(field.transposed, each, strict=True)]
         self.root, self.root_transposed = Product(self._filters[::-1]), Product(self._transposed)
         self.precision = Product(self._transposed + self._filters[::-1])
+
+    @property
+    def parameters(self) -> Array:
+        return self.lags
+
+    def posterior(self, precision: Array) -> "Gaussian":
+        return Gaussian(self, precision)
 
     def monomials(self, powers: Array) -> Array:
         """Return the lags' products at some powers, by term and group."""
@@ -138,7 +145,6 @@ class LagPrior:
         return self.field.by_group(slopes)
 
     def covariance_slopes(self, deviation: Array, whitened: Array) -> Array:
-        """Return ``B ∂(Q⁻¹) Q deviation`` for each lag, given ``whitened = B deviation``."""
         slopes = []
         for k, graph in enumerate(self.field.transposed):
             slope = whitened
@@ -148,7 +154,6 @@ class LagPrior:
         return self.residual_slopes(deviation, 0.0) + self.field.by_group(slopes)
 
     def solve_root(self, values: Array, *, transposed: bool = False) -> Array:
-        """Return ``B⁻¹ values``, or ``B'⁻¹ values``."""
         if not self.lags.any():
             return values
         if len(self._filters) > 1:
@@ -169,7 +174,6 @@ class LagPrior:
         return [LagPrior(*pair) for pair in zip(self.field.parts, self._lags, strict=True)]
 
     def traces(self, gaussian: "Gaussian") -> Array:
-        """Return ``-tr(Σ ∂Q) / 2`` for each lag."""
         if not self.lags.any():
             return np.zeros(len(self.lags))
         powers, entries = self.field.polynomial
@@ -184,7 +188,6 @@ class LagPrior:
 
     @cached_property
     def log_det(self) -> tuple[float, Array]:
-        """``log det B`` and its gradient in the lags."""
         if not self.lags.any():
             return 0.0, np.zeros(len(self.lags))
         if len(self._filters) > 1:
@@ -225,7 +228,6 @@ class Gaussian:
             self.log_det += float(np.linalg.slogdet(core)[1])
 
     def solve(self, values: Array) -> Array:
-        """Return ``Σ @ values``."""
         if self._diagonal is not None:
             return (self._diagonal * values.T).T
         solution = self._factor.solve(values)
@@ -239,7 +241,6 @@ class Gaussian:
         return self._factor.invert()
 
     def forget_inverse(self) -> None:
-        """Free the memory that solves do not need."""
         vars(self).pop("entries", None)
 
     @property
@@ -253,13 +254,13 @@ class Gaussian:
         if not self._left.size:
             return np.zeros(len(self._left))
         left, right = matrix.low_rank
-        lost = (matrix.apply_bulk(self._left) * self._right).sum(axis=1)
+        lost = (matrix.apply_sparse(self._left) * self._right).sum(axis=1)
         return (left * self.solve(right)).sum(axis=1) - lost
 
     def diagonal_with(self, matrix: Product) -> Array:
         """Return the diagonal of ``matrix @ Σ``, for a matrix within the precision's pattern."""
-        bulk = reduce(matmul, [factor.bulk for factor in matrix.factors]).tocoo()
+        entries = reduce(matmul, [factor.sparse_part for factor in matrix.factors]).tocoo()
         if self._diagonal is not None:
-            return bulk.diagonal() * self._diagonal
-        products = bulk.data * self.entries[self._structure.slots(bulk.row, bulk.col)]
-        return np.bincount(bulk.row, products, bulk.shape[0]) + self.hubs_part(matrix)
+            return entries.diagonal() * self._diagonal
+        products = entries.data * self.entries[self._structure.slots(entries.row, entries.col)]
+        return np.bincount(entries.row, products, entries.shape[0]) + self.hubs_part(matrix)

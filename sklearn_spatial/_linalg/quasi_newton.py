@@ -1,4 +1,4 @@
-"""Quasi-Newton ascent within bounds, on a function that is dearer the more finely it is known."""
+"""Quasi-Newton ascent within bounds, on a function that costs more the more accurate it is."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,8 +21,8 @@ _PATIENCE, _NEGLIGIBLE = 12, 0.005
 
 
 @dataclass(frozen=True)
-class Point(Generic[State]):
-    """A log-likelihood at ``u``, settled to within ``error``. ``curvature`` is a guess."""
+class Iterate(Generic[State]):
+    """A log-likelihood at ``u``, accurate to within ``error``. ``curvature`` is a guess."""
 
     u: Array
     value: float
@@ -32,27 +32,27 @@ class Point(Generic[State]):
     state: State
 
 
-def climb(
-    evaluate: Callable[[Array, Point[State], float], Point[State]],
-    point: Point[State],
+def maximise(
+    evaluate: Callable[[Array, Iterate[State], float], Iterate[State]],
+    point: Iterate[State],
     bounds: Array,
     *,
     max_iter: int,
     tol: float,
     enough: float = np.inf,
-) -> tuple[Point[State], int, bool]:
+) -> tuple[Iterate[State], int, bool]:
     """Return the best point, the number of steps, and whether they converged.
 
-    ``evaluate`` takes the new place, the point to start from and a tolerance. The search also
+    ``evaluate`` takes the new parameters, the point to start from and a tolerance. The search also
     ends at a value above ``enough``.
     """
     secants: list[tuple[Array, Array, float]] = []
-    reach, values = _LONGEST_STEP, []
+    radius, values = _LONGEST_STEP, []
     for n_iter in range(1, max_iter + 1):
-        step, span, length = _step(point, _updated(point.curvature, secants[-3:]), bounds, reach)
+        step, span, length = _step(point, _updated(point.curvature, secants[-3:]), bounds, radius)
         if length < tol and secants:
-            # Secants from rough points can make any step look short: ask the guess alone too.
-            plain = _step(point, _updated(point.curvature, []), bounds, reach)
+            # Secants from rough points can make any step look short: check without them.
+            plain = _step(point, _updated(point.curvature, []), bounds, radius)
             if plain[2] > 100 * tol:
                 (step, span, length), secants = plain, []
         values.append(point.value)
@@ -61,19 +61,19 @@ def climb(
         if point.value > enough or (length < tol and point.error < tol):
             return point, n_iter, True
 
-        # Far from the summit, a rough evaluation gives a good enough direction.
+        # Far from the maximum, a rough evaluation gives a good enough direction.
         moved = np.clip(point.u + step, *bounds)
         trial = evaluate(moved, point, max(_ROUGHNESS * length, 0.5 * tol))
         if length > max(tol, 0.1 * point.error):
             taken = trial.u - point.u
             guessed = taken @ (point.curvature + trial.curvature) @ taken / 2
             secants.append((taken, point.gradient - trial.gradient, guessed))
-        # Values carry an error, so a fall counts only if the slopes bear it out.
+        # Values carry an error, so a decrease counts only if the slopes confirm it.
         overshot = trial.gradient @ step < -point.gradient @ step
         if length > tol and trial.value < point.value and (overshot or length > 0.1):
-            reach = span / 2
+            radius = span / 2
         else:
-            point, reach = trial, min(2 * reach, _LONGEST_STEP)
+            point, radius = trial, min(2 * radius, _LONGEST_STEP)
     return point, max_iter, False
 
 
@@ -82,23 +82,23 @@ def _updated(curvature: Array, secants: list[tuple[Array, Array, float]]) -> Arr
     values, vectors = np.linalg.eigh(curvature)
     curvature = vectors * np.maximum(values, 1e-10 * values[-1] + 1e-4) @ vectors.T
     guess = curvature
-    for step, fall, guessed in secants:
+    for step, decrease, guessed in secants:
         # What the guess has gained since, the true curvature is taken to have gained too.
-        fall = fall * np.clip(step @ guess @ step / max(guessed, 1e-300), 0.5, 2)
+        decrease = decrease * np.clip(step @ guess @ step / max(guessed, 1e-300), 0.5, 2)
         expected = curvature @ step
-        ratio = fall @ step / (expected @ step)
+        ratio = decrease @ step / (expected @ step)
         if ratio < 0.2:
-            fall = expected + 0.8 / (1 - ratio) * (fall - expected)
-        curvature = curvature + np.outer(fall, fall) / (fall @ step)
+            decrease = expected + 0.8 / (1 - ratio) * (decrease - expected)
+        curvature = curvature + np.outer(decrease, decrease) / (decrease @ step)
         curvature -= np.outer(expected, expected) / (expected @ step)
     return curvature
 
 
 def _step(
-    point: Point[State], curvature: Array, bounds: Array, reach: float
+    point: Iterate[State], curvature: Array, bounds: Array, radius: float
 ) -> tuple[Array, float, float]:
-    """Return the quadratic model's best step within bounds and ``reach``, its span and length."""
-    low, high = np.clip(bounds - point.u, -reach, reach)
+    """Return the quadratic model's best step within bounds and ``radius``, its span and length."""
+    low, high = np.clip(bounds - point.u, -radius, radius)
     values, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
     target = vectors.T @ point.gradient / roots

@@ -9,7 +9,7 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn_spatial import _compile
 from sklearn_spatial._linalg.cholesky import symbolic
 from sklearn_spatial._linalg.cholesky.numeric import factorise
-from sklearn_spatial._linalg.cholesky.ordering import is_tangled
+from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 
 
 def gram(links):
@@ -71,7 +71,7 @@ def test_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(symbolic, "_FEW_ENTRIES", 0)
     monkeypatch.setattr(_compile, "thread_count", lambda: 3)
     structure, factor = factor_of(matrix, 1.0)
-    assert len(structure.branches) > 3
+    assert len(structure.subtrees) > 3
     assert_array_equal(factor.invert(), serial)
 
 
@@ -91,4 +91,4 @@ def test_a_map_with_some_long_links_and_a_tree_are_not_tangled():
     n, rng = 20_000, np.random.default_rng(0)
     far = sparse.csr_array((np.ones(2_000), rng.integers(0, n, (2, 2_000))), (n, n))
     tree = sparse.csr_array((np.ones(n), (np.arange(n), np.arange(n) // 5)), (n, n))
-    assert not is_tangled(far + sparse.csr_array(on_a_map(n, 6))) and not is_tangled(tree)
+    assert not has_long_links(far + sparse.csr_array(on_a_map(n, 6))) and not has_long_links(tree)

@@ -115,7 +115,7 @@ def test_the_logit_site_matches_quadrature(variance):
     mean = np.average(z, 1, weights)
     tilt = Logit().tilt(np.ones(6), means, np.full(6, variance), np.zeros(0))
     assert_allclose(tilt.log_mass, np.log(weights.sum(axis=1) * (z[0, 1] - z[0, 0])), atol=1e-4)
-    assert_allclose(means + variance * tilt.pull, mean, atol=1e-3 * np.sqrt(variance))
+    assert_allclose(means + variance * tilt.gradient, mean, atol=1e-3 * np.sqrt(variance))
     spread = np.average((z - mean[:, None]) ** 2, 1, weights)
     assert_allclose(variance - variance**2 * tilt.neg_hessian, spread, rtol=2e-3)
 
@@ -147,7 +147,7 @@ def test_scales_match_the_dense_inverse(lags, hub):
 
 
 @pytest.mark.parametrize("lags", MODELS, ids=str)
-def test_the_fit_is_a_summit_with_the_reported_curvature(lags):
+def test_the_fit_is_a_maximum_with_the_reported_curvature(lags):
     graphs, X, y = draw(250, lags)
     model = SpatialProbitML(**graphs).fit(X[:, 1:], y)
     table, field = model.coef_table(), field_of(graphs)

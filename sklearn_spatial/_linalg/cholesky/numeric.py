@@ -41,7 +41,7 @@ class Factor:
         def eliminate(group: Array) -> float:
             return _factorise(structure.panels, group, values)
 
-        self.log_det = sum(in_threads(eliminate, structure.branches)) + eliminate(structure.trunk)
+        self.log_det = sum(in_threads(eliminate, structure.subtrees)) + eliminate(structure.top)
         if not np.isfinite(self.log_det):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
@@ -60,8 +60,8 @@ class Factor:
         def recur(group: Array) -> None:
             _invert(structure.panels, group, self._values, inverse)
 
-        recur(structure.trunk)
-        in_threads(recur, structure.branches)
+        recur(structure.top)
+        in_threads(recur, structure.subtrees)
         return inverse
 
 
@@ -74,7 +74,7 @@ def _panel(panels: Panels, values: Array, s: int) -> tuple[Array, Array]:
 
 @kernel
 def _scratch(panels: Panels) -> Array:
-    """Return room for any panel's rows by any panel's columns."""
+    """Return a buffer for any panel's rows by any panel's columns."""
     height = width = 0
     for s in range(len(panels.first) - 1):
         height = max(height, panels.row_start[s + 1] - panels.row_start[s])
@@ -83,8 +83,8 @@ def _scratch(panels: Panels) -> Array:
 
 
 @kernel
-def _product(left: Array, right: Array, room: Array) -> Array:
-    out = room[: left.shape[0] * right.shape[1]].reshape(left.shape[0], right.shape[1])
+def _product(left: Array, right: Array, buffer: Array) -> Array:
+    out = buffer[: left.shape[0] * right.shape[1]].reshape(left.shape[0], right.shape[1])
     np.dot(left, right, out)
     return out
 
@@ -135,7 +135,7 @@ def _invert_root(block: Array, work: Array) -> float:
 def _factorise(panels: Panels, group: Array, values: Array) -> float:
     """Compute a group's panels. Each gathers its own updates, so threads never collide."""
     place = np.empty(len(panels.order), np.uint32)
-    room = _scratch(panels)
+    buffer = _scratch(panels)
     columns = np.empty(len(panels.order), np.uint32)
     log_det = 0.0
     for s in group:
@@ -147,7 +147,7 @@ def _factorise(panels: Panels, group: Array, values: Array) -> float:
             source_rows, source_block = _panel(panels, values, source)
             low = _seek(source_rows, first, source_block.shape[1])
             high = _seek(source_rows, first + width, low)
-            update = _product(source_block[low:], source_block[low:high].T, room)
+            update = _product(source_block[low:], source_block[low:high].T, buffer)
             for j in range(high - low):
                 columns[j] = source_rows[low + j] - first
             for i in range(len(update)):
@@ -159,9 +159,9 @@ def _factorise(panels: Panels, group: Array, values: Array) -> float:
                     for j in range(high - low):
                         block[target, columns[j]] -= update[i, j]
 
-        log_det += _invert_root(block, room)
+        log_det += _invert_root(block, buffer)
         if len(rows) > width:
-            _store(_product(block[width:], block[:width].T, room), block[width:])
+            _store(_product(block[width:], block[:width].T, buffer), block[width:])
     return log_det
 
 
@@ -184,13 +184,13 @@ def _subtract(source: Array, target: Array) -> None:
 def _substitute(panels: Panels, values: Array, x: Array) -> None:
     """Overwrite ``x`` with ``L'⁻¹ L⁻¹ x``."""
     count, k = len(panels.first) - 1, x.shape[1]
-    room, gathered = np.empty(x.size), np.empty(x.shape)
+    buffer, gathered = np.empty(x.size), np.empty(x.shape)
     for s in range(count):
         rows, block = _panel(panels, values, s)
         own, width = x[panels.first[s] : panels.first[s + 1]], block.shape[1]
-        _store(_product(block[:width], own, room), own)
+        _store(_product(block[:width], own, buffer), own)
         if len(rows) > width:
-            update = _product(block[width:], own, room)
+            update = _product(block[width:], own, buffer)
             for i in range(len(update)):
                 row = rows[width + i]
                 for j in range(k):
@@ -203,8 +203,8 @@ def _substitute(panels: Panels, values: Array, x: Array) -> None:
                 row = rows[width + i]
                 for j in range(k):
                     gathered[i, j] = x[row, j]
-            _subtract(_product(block[width:].T, gathered[: len(rows) - width], room), own)
-        _store(_product(block[:width].T, own, room), own)
+            _subtract(_product(block[width:].T, gathered[: len(rows) - width], buffer), own)
+        _store(_product(block[:width].T, own, buffer), own)
 
 
 @kernel
@@ -214,17 +214,17 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
     With D the diagonal block, R the rows below it and G = L[R] D⁻¹:
     Z[R, own] = -Z[R, R] G, and Z[own, own] = D'⁻¹ D⁻¹ - G' Z[R, own].
     """
-    room, gain_room, known_room = _scratch(panels), _scratch(panels), _scratch(panels)
+    buffer, gain_buffer, known_buffer = _scratch(panels), _scratch(panels), _scratch(panels)
     columns = np.empty(len(panels.order), np.uint32)
     for turn in range(len(group) - 1, -1, -1):
         rows, block = _panel(panels, values, group[turn])
         width = block.shape[1]
         own, lower, rows = block[:width], block[width:], rows[width:]
         root = _panel(panels, factor, group[turn])[1]
-        _store(_product(root[:width].T, root[:width], room), own)
+        _store(_product(root[:width].T, root[:width], buffer), own)
         if len(rows) == 0:
             continue
-        gain = _product(root[width:], root[:width], gain_room)
+        gain = _product(root[width:], root[:width], gain_buffer)
 
         # Z[R, R] lies in later panels: take one panel's columns at a time.
         low = 0
@@ -233,7 +233,7 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
             later_rows, later_block = _panel(panels, values, later)
             high = _seek(rows, panels.first[later + 1], low)
             height, span = len(rows) - low, high - low
-            known = known_room[: height * span].reshape(height, span)
+            known = known_buffer[: height * span].reshape(height, span)
             for j in range(span):
                 columns[j] = rows[low + j] - panels.first[later]
             found = -1
@@ -245,8 +245,8 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
                 else:
                     for j in range(span):
                         known[i, j] = later_block[found, columns[j]]
-            _subtract(_product(known, gain[low:high], room), lower[low:])
+            _subtract(_product(known, gain[low:high], buffer), lower[low:])
             if height > span:
-                _subtract(_product(known[span:].T, gain[high:], room), lower[low:high])
+                _subtract(_product(known[span:].T, gain[high:], buffer), lower[low:high])
             low = high
-        _subtract(_product(gain.T, lower, room), own)
+        _subtract(_product(gain.T, lower, buffer), own)

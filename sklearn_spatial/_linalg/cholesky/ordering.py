@@ -7,14 +7,14 @@ from scipy.sparse.linalg import spilu
 
 from sklearn_spatial._types import Array, Csr
 
-# Up to this many units even a dense factor is bearable.
+# Up to this many units even a dense factor is affordable.
 _FEW_UNITS = 15_000
 # A map in this many patches has a few thousand pairs that touch. A network with the larger number
 # has a dense block of about 12,000 rows in its factor.
 _PATCHES, _MOST_PAIRS = 1_000, 30_000
 
 
-def is_tangled(graph: Csr) -> bool:
+def has_long_links(graph: Csr) -> bool:
     """Whether so many links join distant places that every order leaves a nearly dense factor.
 
     Ordering such a graph takes minutes itself. Merging neighbours can only shrink a factor's
@@ -22,7 +22,7 @@ def is_tangled(graph: Csr) -> bool:
     """
     if (n := graph.shape[0]) <= _FEW_UNITS:
         return False
-    # Units are numbered for locality, so a map shows at a glance.
+    # Units are numbered for locality, so on a map nearly all links join close numbers.
     rows, columns = graph[::16].nonzero()
     if np.sum(np.abs(16 * rows - columns) > n / 20) <= 0.1 * len(rows):
         return False

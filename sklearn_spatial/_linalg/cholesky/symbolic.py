@@ -52,8 +52,8 @@ class Structure:
     """A factor's layout, and its panels in groups that threads can work on."""
 
     panels: Panels
-    branches: list[Array]  # independent of each other
-    trunk: Array  # depends on the branches
+    subtrees: list[Array]  # These are independent of each other.
+    top: Array  # The top of the elimination tree depends on them.
     is_dense: bool = False
 
     def slots(self, rows: Array, columns: Array) -> Array:
@@ -107,8 +107,8 @@ def analyse(pattern: Csr) -> Structure:
     if start[-1] < _FEW_ENTRIES:
         return Structure(panels, [], np.arange(len(widths)))
     task = _share_out(panel_parent, widths * heights * (heights + 100.0), _TASKS)
-    branches = [np.flatnonzero(task == k) for k in np.unique(task[task >= 0])]
-    return Structure(panels, branches, np.flatnonzero(task < 0))
+    subtrees = [np.flatnonzero(task == k) for k in np.unique(task[task >= 0])]
+    return Structure(panels, subtrees, np.flatnonzero(task < 0))
 
 
 def _inverse(permutation: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A likelihood's rivals: the same labels under other models, to test it and to rank it."""
+"""Alternative specifications for the same labels, to test a likelihood and to rank it."""
 
 from copy import copy
 from dataclasses import replace
@@ -16,8 +16,8 @@ from sklearn_spatial._types import Array
 
 # A larger map is judged on this many of its units, in this many patches.
 MOST_UNITS, _PATCHES = 20_000, 4
-# A unit near a patch's rim lends only its features if this share of its lag is missing.
-_LEAK = 0.03
+# Near a patch's boundary, a unit's label is left out if this share of its lag is missing.
+_MISSING_SHARE = 0.03
 _TOLERANCE = 1e-3
 # A lag is doubted below this p-value, or if the errors model's AIC is lower by this much.
 _LEVEL, _CLEARLY = 0.01, 4.0
@@ -25,56 +25,58 @@ _LEVEL, _CLEARLY = 0.01, 4.0
 
 def _patches(likelihood: Likelihood, lags: Array) -> tuple[Likelihood, Array]:
     """Return the likelihood of a few runs of units, which are numbered for locality, and those."""
-    field, labels = likelihood.field, likelihood.labels
-    assert field is not None
+    structure, labels = likelihood.graphs, likelihood.labels
+    assert structure is not None
     n, size = len(labels.y), MOST_UNITS // _PATCHES
     labelled = np.ones(n, bool) if labels.labelled is None else labels.labelled
     centres = np.quantile(np.flatnonzero(labelled), (np.arange(_PATCHES) + 0.5) / _PATCHES)
     starts = np.clip(centres.astype(int) - size // 2, 0, n - size)
     units = np.unique(starts[:, None] + np.arange(size))
-    graphs, leak = [graph[units][:, units] for graph in field.matrices], np.zeros(len(units))
+    graphs, missing = [graph[units][:, units] for graph in structure.matrices], np.zeros(len(units))
     strengths = np.abs(lags).reshape(len(graphs), -1).max(axis=1)
-    for whole, graph, lag in zip(field.matrices, graphs, strengths, strict=True):
+    for whole, graph, lag in zip(structure.matrices, graphs, strengths, strict=True):
         cut = whole[units].sum(axis=1) - graph.sum(axis=1)
         for _ in range(30):
-            leak = np.maximum(leak, lag * (graph @ leak + cut))
-    inside = labelled[units] & (leak <= max(_LEAK, np.quantile(leak, 0.25)))
-    part = replace(labels, X=labels.X[units], y=labels.y[units], labelled=inside)
+            missing = np.maximum(missing, lag * (graph @ missing + cut))
+    inside = labelled[units] & (missing <= max(_MISSING_SHARE, np.quantile(missing, 0.25)))
+    part = replace(labels.at(units), labelled=inside)
     groups, limits = None, likelihood.limits
-    if field.groups is not None:
-        present, groups = np.unique(field.groups[units], return_inverse=True)
+    if structure.groups is not None:
+        present, groups = np.unique(structure.groups[units], return_inverse=True)
         limits = limits.reshape(len(graphs), -1)[:, present].ravel()
-    return Likelihood(part, LagStructure(graphs, field.has_errors, groups), limits), units
+    return Likelihood(part, LagStructure(graphs, structure.has_errors, groups), limits), units
 
 
 class Alternatives:
-    """Refits near a ``summit``, or from nothing without one. All are unpenalised."""
+    """Refits from a ``maximum``, or from the start without one. All are unpenalised."""
 
     def __init__(
         self, likelihood: Likelihood, maximum: Maximum | None, report: Report = silent
     ) -> None:
-        assert likelihood.field is not None
-        self._graph, self._report = likelihood.field.matrices[0], report
+        assert likelihood.graphs is not None
+        self._graph, self._report = likelihood.graphs.matrices[0], report
         self._units = np.arange(len(likelihood.labels.y))
         self.is_part = len(self._units) > MOST_UNITS
         self.is_refitted = self.is_part or bool(np.any(likelihood.labels.ridge))
         if self.is_part:
             lags = 0.6 * likelihood.limits if maximum is None else maximum.lags
             (likelihood, self._units), maximum = _patches(likelihood, lags), None
-        assert likelihood.field is not None
+        assert likelihood.graphs is not None
         self._own = replace(likelihood, labels=replace(likelihood.labels, ridge=0.0))
-        self._field, self.n_units = likelihood.field, len(self._units)
-        self.has_lag = len(self._field.graphs) > self._field.has_errors
+        self._structure, self.n_units = likelihood.graphs, len(self._units)
+        self.has_lag = len(self._structure.graphs) > self._structure.has_errors
         if maximum is None or self.is_refitted:
             maximum = fit_likelihood(self._own, tol=_TOLERANCE, start=maximum, report=report)
-        self._summit = replace(maximum, separated=False)
+        self._maximum = replace(maximum, separated=False)
 
     def _refit(self, likelihood: Likelihood, **start: Array) -> Maximum:
-        near = replace(self._summit, **start)  # type: ignore[arg-type]
+        near = replace(self._maximum, **start)  # type: ignore[arg-type]
         return fit_likelihood(likelihood, tol=_TOLERANCE, start=near, report=self._report)
 
     def _ratio(self, larger: Maximum, degrees: int) -> ChiSquare:
-        return ChiSquare(max(2 * (larger.log_likelihood - self._summit.log_likelihood), 0), degrees)
+        return ChiSquare(
+            max(2 * (larger.log_likelihood - self._maximum.log_likelihood), 0), degrees
+        )
 
     def _adding(self, columns: Array) -> tuple[ChiSquare, Array]:
         """Return the likelihood ratio for more features, and the latent mean that they add."""
@@ -99,9 +101,9 @@ class Alternatives:
         If the mean ``A⁻¹Xβ`` had a lag of its own, it would move as if its neighbours' mean were
         one more feature.
         """
-        prior = LagPrior(self._field, self._summit.lags)
-        mean = prior.solve_root(prior.whiten(self._own.labels.X @ self._summit.beta))
-        lagged = self._field.matrices[0] @ mean
+        prior = LagPrior(self._structure, self._maximum.lags)
+        mean = prior.solve_root(prior.whiten(self._own.labels.X @ self._maximum.beta))
+        lagged = self._structure.matrices[0] @ mean
         test, gained = self._adding(lagged[:, None])
         return test, bool(gained @ lagged > 0)
 
@@ -113,33 +115,33 @@ class Alternatives:
 
     def residual_dependence(self) -> ChiSquare:
         """The likelihood ratio for correlated errors beside a lag, or the reverse."""
-        field, lags = self._field, self._summit.lags
-        if len(field.graphs) > 1:
+        structure, lags = self._structure, self._maximum.lags
+        if len(structure.graphs) > 1:
             return ChiSquare(0.0, 0)
-        both = LagStructure([field.matrices[0]] * 2, True, field.groups)
+        both = LagStructure([structure.matrices[0]] * 2, True, structure.groups)
         start = np.concatenate([lags, 0 * lags][:: 1 if self.has_lag else -1])
         larger = Likelihood(self._own.labels, both, np.tile(self._own.limits, 2))
         return self._ratio(self._refit(larger, lags=start), len(lags))
 
     def _aic(self, maximum: Maximum) -> float:
-        count = self._own.estimated.sum() + len(maximum.lags) - len(self._summit.lags)
-        count += len(maximum.parameters) - len(self._summit.parameters)
+        count = self._own.estimated.sum() + len(maximum.lags) - len(self._maximum.lags)
+        count += len(maximum.parameters) - len(self._maximum.parameters)
         return float(2 * (count - maximum.log_likelihood))
 
     @property
     def own_aic(self) -> float:
-        return self._aic(self._summit)
+        return self._aic(self._maximum)
 
     @cached_property
     def errors_aic(self) -> float:
         """The AIC with correlated errors and no lag."""
         if not self.has_lag:
             return self.own_aic
-        field = self._field.parts[-1] if self._field.has_errors else self._field
-        field, count = copy(field), field.n_groups
-        field.has_errors = True
-        errors = Likelihood(self._own.labels, field, self._own.limits[-count:])
-        lags = self._summit.lags.reshape(-1, count) / self._own.limits.reshape(-1, count)
+        structure = self._structure.parts[-1] if self._structure.has_errors else self._structure
+        structure, count = copy(structure), structure.n_groups
+        structure.has_errors = True
+        errors = Likelihood(self._own.labels, structure, self._own.limits[-count:])
+        lags = self._maximum.lags.reshape(-1, count) / self._own.limits.reshape(-1, count)
         return self._aic(self._refit(errors, lags=lags.max(axis=0) * errors.limits))
 
     @cached_property

@@ -10,8 +10,6 @@ from scipy import linalg, special
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import inverse
-from sklearn_spatial._linalg.precision import LagPrior
-from sklearn_spatial._models.likelihood.families.binary import Binary
 from sklearn_spatial._models.likelihood.independent import IndependentFit, fit_independent
 from sklearn_spatial._models.likelihood.maximum import Likelihood, Maximum
 from sklearn_spatial._models.likelihood.propagation import Propagation, Sweep
@@ -19,7 +17,8 @@ from sklearn_spatial._models.likelihood.reported import Reported
 from sklearn_spatial._regression.design import Design
 from sklearn_spatial._types import Array
 
-# The nudge to an index, or to a lag as a share of its room; also the differences' relative error.
+# The step in an index, or in a lag as a share of its distance to the limit. It is also the
+# differences' relative error.
 _NUDGE = 1e-3
 _MAX_SWEEPS = 200
 # Along a direction with less information than this the classes are separated, and differences
@@ -28,7 +27,7 @@ _FLAT = 1e-3
 _NO_INFORMATION = 1e-8
 # Beyond this many units times coefficients, the coefficients' own curvature is not measured.
 _MEASURED = 10_000
-_REACH = float(special.ndtri(0.975))
+_Z_95 = float(special.ndtri(0.975))
 
 
 def information_criteria(likelihood: Likelihood, maximum: Maximum) -> tuple[float, float]:
@@ -41,7 +40,7 @@ def information_criteria(likelihood: Likelihood, maximum: Maximum) -> tuple[floa
 class LikelihoodInference:
     """Inference for a maximum of the likelihood.
 
-    ``places`` numbers the units of a panel. ``verdict`` gives facts on rival models first.
+    ``places`` numbers the units of a panel. ``verdict`` gives facts on alternative models first.
     """
 
     def __init__(
@@ -75,16 +74,12 @@ class LikelihoodInference:
         return fit_independent(replace(labels, X=constants, outcome=self.outcome.plain, ridge=0.0))
 
     def _propagation(self, theta: Array) -> Propagation:
-        _, lags, parameters = self.split(theta)
-        assert self.likelihood.field is not None
-        return Propagation(
-            LagPrior(self.likelihood.field, lags), self.likelihood.labels, parameters
-        )
+        return self.likelihood.propagation(*self.split(theta)[1:])
 
     @cached_property
     def _centre(self) -> tuple[Propagation, Sweep]:
         propagation = self._propagation(self.theta)
-        tol = (1 if self.outcome.is_discrete else 10) * 0.1 * _NUDGE**2
+        tol = (10 if self.outcome.is_continuous else 1) * 0.1 * _NUDGE**2
         return propagation, propagation.run(self.maximum.sites, tol=tol, max_sweeps=_MAX_SWEEPS)
 
     @cached_property
@@ -92,41 +87,43 @@ class LikelihoodInference:
         """The covariance of theta.
 
         The sites move with the parameters, so the Hessian comes from differences of the analytic
-        gradient with the sites settled again.
+        gradient with the sites converged again.
         """
-        if self.likelihood.field is None:
+        if self.likelihood.graphs is None:
             return inverse(self._plain.curvature)
         at_estimate, centre = self._centre
         X, p, (_, lags, parameters) = self.design.matrix, len(centre.beta), self.split(self.theta)
         origin, guess = at_estimate.gradient(centre), at_estimate.curvature(centre)
-        centre.gaussian.forget_inverse()
+        centre.posterior.forget_inverse()
 
         # 1. Directions along which the estimates are nearly uncorrelated, so that inverting does
         # not magnify the differences' error. Only the last ones need a new prior.
         along_beta = np.linalg.eigh(guess[:p, :p])[1]
-        size = 1.0 if self.outcome.is_discrete else self.outcome.reported(parameters)[0]
+        size = self.outcome.latent_scale(parameters)
         along_beta *= size / np.maximum(np.abs(X @ along_beta).max(axis=0, initial=0), 1e-6)
         inwards = np.where(parameters > self.outcome.bounds.mean(axis=0), -0.2, 0.2)
-        rooms = np.append(self.likelihood.limits - np.abs(lags), inwards)
-        directions = linalg.block_diag(along_beta.reshape(p, p), np.diag(rooms))
+        steps = np.append(self.likelihood.limits - np.abs(lags), inwards)
+        directions = linalg.block_diag(along_beta.reshape(p, p), np.diag(steps))
         directions[:p, p:] = -inverse(guess[:p, :p]) @ guess[:p, p:] @ directions[p:, p:]
         information = directions.T @ guess @ directions
-        known = np.flatnonzero(np.append(np.diag(information)[:p] > _FLAT, rooms))
+        known = np.flatnonzero(np.append(np.diag(information)[:p] > _FLAT, steps))
 
-        # 2. The fall in the gradient along each.
+        # 2. The decrease in the gradient along each.
         for k in known if X.size <= _MEASURED else known[known >= p]:
             theta = np.concatenate([centre.beta, lags, parameters]) + _NUDGE * directions[:, k]
             nudged = at_estimate if k < p else self._propagation(theta)
             sweep = nudged.sweep(centre.sites, theta[:p])
             tol = max(_NUDGE * sweep.error, 3 * centre.error)
-            sites = nudged.relax(sweep, sweep.wanted, sweep.cavity_variance, theta[:p])
+            sites = nudged.relax(sweep, sweep.updated, sweep.cavity_variance, theta[:p])
             del sweep
             sweep = nudged.run(sites, tol=tol, max_sweeps=_MAX_SWEEPS, beta=theta[:p])
-            fall = (origin - nudged.gradient(sweep)) @ directions[:, known] / _NUDGE
-            information[known, k] = information[k, known] = fall
+            decrease = (origin - nudged.gradient(sweep)) @ directions[:, known] / _NUDGE
+            information[known, k] = information[k, known] = decrease
 
-        if isinstance(self.outcome, Binary) and self.outcome.nugget:
-            _bound_the_share(information, -origin @ directions[:, -1], 1 / abs(rooms[-1]))
+        if self.outcome.has_scale and not self.outcome.is_continuous:
+            k = p + len(lags)
+            length = max(np.ptp(self.outcome.bounds[:, 0]), 1.0) / abs(inwards[0])
+            _bound_variance(information, k, -origin @ directions[:, k], length)
 
         # 3. Where the likelihood is not concave, as on the boundary, it tells nothing.
         values, vectors = np.linalg.eigh(information)
@@ -141,11 +138,13 @@ class LikelihoodInference:
         return specification.has_signal(gain, self.design.features.shape[1])
 
     def _marginal_log_likelihood(self) -> float:
-        if self.likelihood.field is None:
+        if self.likelihood.graphs is None:
             return self.maximum.log_likelihood
         prior, labels, maximum = self._centre[0].prior, self.likelihood.labels, self.maximum
         mean = prior.solve_root(prior.whiten(labels.X @ maximum.beta))
-        variance = self.outcome.noise(maximum.parameters).variance * prior.gaussian.variances
+        variance = (
+            self.outcome.noise(maximum.parameters).variance * prior.posterior(0 * mean).variances
+        )
         return float(labels.tilt(mean, variance, maximum.parameters).log_mass.sum())
 
     @cached_property
@@ -154,9 +153,9 @@ class LikelihoodInference:
         labels, maximum = self.likelihood.labels, self.maximum
         if self._places is None:
             return 0.0
-        if self.likelihood.field is None:
+        if self.likelihood.graphs is None:
             variance = np.full(len(labels.X), self.outcome.noise(maximum.parameters).variance)
-            residuals = labels.tilt(labels.X @ maximum.beta, variance, maximum.parameters).pull
+            residuals = labels.tilt(labels.X @ maximum.beta, variance, maximum.parameters).gradient
         else:
             residuals = self._centre[1].residual
         products = np.bincount(self._places, residuals) ** 2
@@ -167,7 +166,7 @@ class LikelihoodInference:
         maximum = self.maximum
         aic, bic = information_criteria(self.likelihood, maximum)
         facts = {"Covariance": "observed information"}
-        if self.outcome.is_discrete:
+        if not self.outcome.is_continuous:
             null = self._null.log_likelihood
             explained = 1 - self._marginal_log_likelihood() / null if null else 0.0
             facts["Pseudo R² (McFadden, unconditional)"] = f"{explained:.4f}"
@@ -179,8 +178,8 @@ class LikelihoodInference:
         return facts | {"BIC": f"{bic:.2f}", "AIC": f"{aic:.2f}"} | self._verdict(self)[0]
 
     def cautions(self) -> list[str]:
-        field, cautions = self.likelihood.field, []
-        if field is not None and len(field.graphs) > field.has_errors and not self.has_signal:
+        graphs, cautions = self.likelihood.graphs, []
+        if graphs is not None and len(graphs.matrices) > graphs.has_errors and not self.has_signal:
             cautions.append(
                 "The features carry no spatial signal, so the lag is not identified apart from "
                 "correlated errors: it measures only how alike neighbours' outcomes are. Do not "
@@ -201,15 +200,16 @@ class LikelihoodInference:
         return cautions
 
 
-def _bound_the_share(information: Array, slope: float, room: float) -> None:
-    """Give the last parameter the variance that the profile likelihood's 95% interval implies.
+def _bound_variance(information: Array, k: int, slope: float, longest: float) -> None:
+    """Give parameter ``k`` the variance that the profile likelihood's 95% interval implies.
 
     At an end of its range the likelihood falls at a ``slope``, which confines the parameter more
-    than the curvature does; and where it is flat, the interval is still at most ``room`` long.
+    than the curvature does. Where it is flat, the interval is still no longer than ``longest``.
     """
-    cross = information[:-1, -1]
-    shared = cross @ inverse(information[:-1, :-1]) @ cross
-    bend, slope = max(information[-1, -1] - shared, 0.0), max(slope, 0.0)
-    # The reciprocal of the length at which slope * length + bend * length² / 2 = reach² / 2.
-    nearness = (slope + np.sqrt(slope**2 + bend * _REACH**2)) / _REACH**2
-    information[-1, -1] = shared + (_REACH * max(nearness, 1 / room)) ** 2
+    others = np.arange(len(information)) != k
+    cross = information[others, k]
+    shared = cross @ inverse(information[np.ix_(others, others)]) @ cross
+    curvature, slope = max(information[k, k] - shared, 0.0), max(slope, 0.0)
+    # The reciprocal of the length at which slope * length + curvature * length² / 2 = z² / 2.
+    reciprocal = (slope + np.sqrt(slope**2 + curvature * _Z_95**2)) / _Z_95**2
+    information[k, k] = shared + (_Z_95 * max(reciprocal, 1 / longest)) ** 2

@@ -30,7 +30,7 @@ def posterior_latent(
     """Return the latent means and variances of units ``rows``, given the labels that each may see.
 
     The design of ``labels`` is one column, ``Xβ``. ``folds`` is -1 at units without a label. A
-    labelled unit's cavity would not do: its neighbours' sites have heard its label.
+    labelled unit's cavity would not do: its neighbours' sites depend on its label.
     """
     prior = LagPrior(operator.family.field, operator.lags)
     found, error = np.empty((2, len(rows))), 0.0
@@ -42,7 +42,7 @@ def posterior_latent(
         error = max(error, sweep.error)
     if error > _NOTICEABLE:
         warnings.warn(
-            f"The neighbours' labels had not settled after {_MAX_SWEEPS} sweeps, so some "
+            f"The neighbours' labels had not converged after {_MAX_SWEEPS} sweeps, so some "
             "predictions are approximate. conditional=False does not need them.",
             ConvergenceWarning,
             stacklevel=4,

@@ -1,4 +1,4 @@
-"""Expectation propagation at given lags, for any kind of outcome.
+"""Expectation propagation under a given prior, for any kind of outcome.
 
 Each label's factor ``p(y | z)`` is replaced by a *site* ``exp(shift * z - precision * z² / 2)``,
 tuned until swapping any one site for its label would change neither that unit's mean nor its
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_spatial._linalg.algebra import inverse
-from sklearn_spatial._linalg.precision import Gaussian, LagPrior
+from sklearn_spatial._linalg.prior import LatentPrior, Posterior
 from sklearn_spatial._models.likelihood.families.base import Tilted
 from sklearn_spatial._models.likelihood.independent import NUDGE, Observations
 from sklearn_spatial._stored.format import record
@@ -26,7 +26,7 @@ _ROUNDS, _LEAST_GAIN = 6, 0.01
 @record("sites")
 @dataclass(frozen=True)
 class Sites:
-    """The Gaussian stand-ins for the labels. A unit without a label has zeros."""
+    """The Gaussian approximations to the labels' likelihoods. A unit without a label has zeros."""
 
     precision: Array
     shift: Array
@@ -36,7 +36,7 @@ class Sites:
         """Return the sites that do to ``N(mean, variance)`` what the labels do to its moments."""
         neg_hessian = np.minimum(tilt.neg_hessian, _MOST_SHRINKAGE / variance)
         precision = neg_hessian / (1 - variance * neg_hessian)
-        return cls(precision, precision * (mean + variance * tilt.pull) + tilt.pull)
+        return cls(precision, precision * (mean + variance * tilt.gradient) + tilt.gradient)
 
     def __getitem__(self, units: Array) -> "Sites":
         return Sites(self.precision[units], self.shift[units])
@@ -53,23 +53,23 @@ class Sweep:
     """What follows from one set of sites, at the cost of one factorisation."""
 
     sites: Sites
-    gaussian: Gaussian
+    posterior: Posterior
     beta: Array
-    # How the posterior mean follows β, and minus the Hessian in β. Empty if β was given.
-    following: Array
+    # The posterior mean's derivative in β, and minus the Hessian in β. Empty if β was given.
+    mean_slopes: Array
     on_beta: Array
-    # The latent outcomes' posterior mean, and what it leaves of the whitened noise.
+    # The posterior mean of the latent vector, and that of the whitened noise.
     mean: Array
     residual: Array
     # Each unit's cavity: its distribution given every site but its own.
     cavity_mean: Array
     cavity_variance: Array
     tilt: Tilted
-    # The sites that the cavities call for, and how far each would move its unit's mean and
+    # The sites that match the tilted moments, and how far each would move its unit's mean and
     # standard deviation, in standard deviations of the cavity and the unit's own noise.
-    wanted: Sites
+    updated: Sites
     mismatch: Array
-    # Without the penalty, and without ``log det B``, which no site affects.
+    # Without the penalty, and without the prior's determinant, which no site affects.
     log_evidence: float
 
     @property
@@ -78,31 +78,31 @@ class Sweep:
 
 
 class Propagation:
-    """Some labels under a prior, at given parameters of the outcome.
+    """Some labels under a prior, at given parameters of the family.
 
     Without ``beta``, every sweep takes the coefficients that are best for its sites.
-    `gradient` and `curvature` are in β, the lags and those parameters.
+    `gradient` and `curvature` are in β, the prior's parameters and the family's.
     """
 
-    def __init__(self, prior: LagPrior, labels: Observations, parameters: Array) -> None:
+    def __init__(self, prior: LatentPrior, labels: Observations, parameters: Array) -> None:
         self.prior, self.labels, self.parameters = prior, labels, parameters
         self._noise = labels.outcome.noise(parameters)
         self.penalty = labels.penalty(parameters) + labels.least_ridge
         self._whitened = prior.whiten(labels.X)
-        self._forces = prior.root_transposed.apply(self._whitened)
+        self._linear_terms = prior.root_transposed.apply(self._whitened)
         self._gram = self._whitened.T @ self._whitened
 
     def run(self, sites: Sites, *, tol: float, max_sweeps: int, beta: Array | None = None) -> Sweep:
-        """Update all sites at once until they settle, and return the last sweep."""
+        """Update all sites at once until they converge, and return the last sweep."""
         step = 1.0
         current = self.sweep(sites, beta)
         for _ in range(1, max_sweeps):
             if current.error < tol:
                 break
             before = current.mismatch
-            current.gaussian.forget_inverse()
-            wanted = self.relax(current, current.wanted, current.cavity_variance, beta)
-            current = self.sweep(current.sites.towards(wanted, step), beta)
+            current.posterior.forget_inverse()
+            updated = self.relax(current, current.updated, current.cavity_variance, beta)
+            current = self.sweep(current.sites.towards(updated, step), beta)
             # Neighbours correct the same error together, and overshoot. Take the step that
             # would have cancelled most of the last mismatch.
             change = before - current.mismatch
@@ -114,73 +114,75 @@ class Propagation:
         """Improve sites without a new factor, holding the cavities' ``variance`` fixed.
 
         That leaves a concave function of the mean and β. The factor of a ``near`` sweep, perhaps
-        at other lags, gives a direction almost as good as Newton's for a tenth of a sweep's cost.
+        under another prior, gives a direction almost as good as Newton's for a tenth of the cost.
         """
         root, X, penalty = self.prior.root, self._whitened, self.penalty
         is_free, scale, first = beta is None, self._noise.variance, 0.0
         mean, beta = near.mean, near.beta if beta is None else beta
         residual, covariance = root.apply(mean) - X @ beta, inverse(near.on_beta)
-        field = self.prior.root_transposed.apply(residual) / scale
+        prior_gradient = self.prior.root_transposed.apply(residual) / scale
         for _ in range(_ROUNDS):
-            on_mean = sites.shift - sites.precision * mean - field
+            on_mean = sites.shift - sites.precision * mean - prior_gradient
             on_beta = residual @ X / scale - penalty * beta
-            d_mean, d_beta = scale * near.gaussian.solve(on_mean), 0 * beta
+            d_mean, d_beta = scale * near.posterior.solve(on_mean), 0 * beta
             if is_free:
-                d_beta = covariance @ (on_beta + on_mean @ near.following)
-                d_mean += near.following @ d_beta
+                d_beta = covariance @ (on_beta + on_mean @ near.mean_slopes)
+                d_mean += near.mean_slopes @ d_beta
             d_residual = root.apply(d_mean) - X @ d_beta
             gain = on_mean @ d_mean + on_beta @ d_beta
             if not gain > 1e-24:
                 break
-            bend = d_residual @ d_residual / scale + sites.precision @ d_mean**2
-            step = gain / (bend + penalty @ d_beta**2)
+            curvature = d_residual @ d_residual / scale + sites.precision @ d_mean**2
+            step = gain / (curvature + penalty @ d_beta**2)
             mean, beta = mean + step * d_mean, beta + step * d_beta
             residual += step * d_residual
-            # At the summit the site and the field pull equally. Until then, the stiffer of the
-            # two magnifies the mean's error, so believe the other.
-            field = self.prior.root_transposed.apply(residual) / scale
-            force = sites.shift + sites.precision * (scale * field - mean)
-            cavity = mean - variance * force / (1 + scale * sites.precision), variance
+            # At the maximum the gradients of the site and of the prior cancel. Until then, the one
+            # with more curvature magnifies the mean's error, so the other gets more weight.
+            prior_gradient = self.prior.root_transposed.apply(residual) / scale
+            site_gradient = sites.shift + sites.precision * (scale * prior_gradient - mean)
+            cavity = mean - variance * site_gradient / (1 + scale * sites.precision), variance
             sites = Sites.matching(*cavity, self.labels.tilt(*cavity, self.parameters))
             if gain < _LEAST_GAIN * (first := first or gain):
                 break
         return sites
 
     def sweep(self, sites: Sites, beta: Array | None = None) -> Sweep:
-        forces, scale = self._forces, self._noise.variance
+        linear_terms, scale = self._linear_terms, self._noise.variance
 
         # 1. The Gaussian posterior. Its mean is linear in the coefficients.
-        gaussian = Gaussian(self.prior, scale * sites.precision)
+        posterior = self.prior.posterior(scale * sites.precision)
         if beta is None:
-            solved = gaussian.solve(np.column_stack([sites.shift, forces]))
-            following, products = solved[:, 1:], forces.T @ solved
+            solved = posterior.solve(np.column_stack([sites.shift, linear_terms]))
+            mean_slopes, products = solved[:, 1:], linear_terms.T @ solved
             on_beta = (self._gram - products[:, 1:]) / scale + np.diag(self.penalty)
             beta = inverse(on_beta) @ products[:, 0]
             mean = solved @ np.append(scale, beta)
         else:
-            following = on_beta = np.zeros((0, 0))
-            mean = gaussian.solve(scale * sites.shift + forces @ beta)
-        variance = scale * gaussian.variances
+            mean_slopes = on_beta = np.zeros((0, 0))
+            mean = posterior.solve(scale * sites.shift + linear_terms @ beta)
+        variance = scale * posterior.variances
         residual = self.prior.root.apply(mean) - self._whitened @ beta
 
         # 2. The cavities.
         kept = np.maximum(1 - sites.precision * variance, 1e-12)
         cavity_variance = variance / kept
-        force = sites.shift - sites.precision * mean
-        cavity_mean = mean - cavity_variance * force
+        site_gradient = sites.shift - sites.precision * mean
+        cavity_mean = mean - cavity_variance * site_gradient
         tilt = self.labels.tilt(cavity_mean, cavity_variance, self.parameters)
-        evidence = tilt.log_mass.sum() + 0.5 * (cavity_variance @ force**2 - np.log(kept).sum())
-        evidence -= 0.5 * (gaussian.log_det + residual @ residual / scale)
+        evidence = tilt.log_mass.sum() + 0.5 * (
+            cavity_variance @ site_gradient**2 - np.log(kept).sum()
+        )
+        evidence -= 0.5 * (posterior.log_det + residual @ residual / scale)
 
         # 3. The sites that would reproduce the labels' effect on the cavities.
-        wanted = Sites.matching(cavity_mean, cavity_variance, tilt)
+        updated = Sites.matching(cavity_mean, cavity_variance, tilt)
         total = cavity_variance + self._noise.own
-        moved = np.sqrt(total) * (tilt.pull - force)
-        narrowed = (1 + total * wanted.precision) ** -0.5 - (1 + total * sites.precision) ** -0.5
-        posterior = gaussian, beta, following, on_beta, mean, residual
+        moved = np.sqrt(total) * (tilt.gradient - site_gradient)
+        narrowed = (1 + total * updated.precision) ** -0.5 - (1 + total * sites.precision) ** -0.5
+        moments = posterior, beta, mean_slopes, on_beta, mean, residual
         cavity = cavity_mean, cavity_variance, tilt
         return Sweep(
-            sites, *posterior, *cavity, wanted, np.stack([moved, narrowed]), float(evidence)
+            sites, *moments, *cavity, updated, np.stack([moved, narrowed]), float(evidence)
         )
 
     def gradient(self, sweep: Sweep) -> Array:
@@ -188,18 +190,20 @@ class Propagation:
         prior, labels, noise, residual = self.prior, self.labels, self._noise, sweep.residual
         on_beta = self._whitened.T @ residual / noise.variance - self.penalty * sweep.beta
         slopes = prior.residual_slopes(sweep.mean, labels.X @ sweep.beta)
-        on_lags = residual @ slopes / noise.variance + prior.traces(sweep.gaussian)
-        on_lags += prior.log_det[1]
+        on_prior = residual @ slopes / noise.variance + prior.traces(sweep.posterior)
+        on_prior += prior.log_det[1]
         on_outcome = sweep.tilt.score.copy()
         if labels.outcome.has_scale:
-            # The labels' own widening stands in for their sites'. They agree once settled, and
-            # until then this errs less: with independent units, not at all.
-            force = sweep.sites.shift - sweep.sites.precision * sweep.mean
-            widening = sweep.cavity_variance @ (sweep.tilt.widening - 0.5 * force**2)
-            widening += 0.5 * residual @ residual / noise.variance
-            on_outcome[0] += noise.slope / noise.variance * widening
-            on_outcome[0] += labels.relief(sweep.beta, self.parameters)
-        return np.concatenate([on_beta, on_lags, on_outcome])
+            # The labels' derivative in the variance replaces their sites'. The two agree at
+            # convergence, and until then this errs less: with independent units, not at all.
+            site_gradient = sweep.sites.shift - sweep.sites.precision * sweep.mean
+            on_variance = sweep.cavity_variance @ (
+                sweep.tilt.variance_gradient - 0.5 * site_gradient**2
+            )
+            on_variance += 0.5 * residual @ residual / noise.variance
+            on_outcome[0] += noise.slope / noise.variance * on_variance
+            on_outcome[0] += labels.penalty_slope(sweep.beta, self.parameters)
+        return np.concatenate([on_beta, on_prior, on_outcome])
 
     def curvature(self, sweep: Sweep) -> Array:
         """Guess minus the Hessian: the average information, with the sites as observations.
@@ -208,40 +212,42 @@ class Propagation:
         The sweep must have found its own β.
         """
         prior, outcome, noise = self.prior, self.labels.outcome, self._noise
-        k = len(prior.lags)
+        k = len(prior.parameters)
         deviation = prior.solve_root(sweep.residual)
-        shifts, local = self._threshold_shifts(sweep)
+        shifts, local = self._equivalent_shifts(sweep)
         of_mean = np.column_stack(
             [
                 prior.residual_slopes(sweep.mean - deviation, self.labels.X @ sweep.beta),
                 prior.root.apply(shifts),
             ]
         )
-        of_spread = prior.covariance_slopes(deviation, sweep.residual)
+        of_covariance = prior.covariance_slopes(deviation, sweep.residual)
         if outcome.has_scale:
-            own = noise.own_slope * prior.root.apply(sweep.tilt.pull)
-            spread = noise.slope / noise.variance * sweep.residual
-            of_spread = np.column_stack([of_spread, spread + own])
+            own = noise.own_slope * prior.root.apply(sweep.tilt.gradient)
+            scaling = noise.slope / noise.variance * sweep.residual
+            of_covariance = np.column_stack([of_covariance, scaling + own])
 
-        columns = np.hstack([of_mean, of_spread])
-        pushed = prior.root_transposed.apply(columns)
-        products = (columns.T @ columns - pushed.T @ sweep.gaussian.solve(pushed)) / noise.variance
-        size, last = of_mean.shape[1], of_spread.shape[1]
+        columns = np.hstack([of_mean, of_covariance])
+        right = prior.root_transposed.apply(columns)
+        products = (columns.T @ columns - right.T @ sweep.posterior.solve(right)) / noise.variance
+        size, last = of_mean.shape[1], of_covariance.shape[1]
         own = products[:size, :size]
         own[:last, :last] += 0.5 * products[size:, size:]
         own[k:, k:] += local
-        cross = (self._whitened.T @ of_mean - sweep.following.T @ pushed[:, :size]) / noise.variance
+        cross = (
+            self._whitened.T @ of_mean - sweep.mean_slopes.T @ right[:, :size]
+        ) / noise.variance
         curvature = np.block([[sweep.on_beta, cross], [cross.T, own]])
         return 0.5 * (curvature + curvature.T)
 
-    def _threshold_shifts(self, sweep: Sweep) -> tuple[Array, Array]:
+    def _equivalent_shifts(self, sweep: Sweep) -> tuple[Array, Array]:
         """Return the shift of the mean that acts like each parameter, and the curvature left."""
         tilt, count = sweep.tilt, len(self.parameters)
-        shifts, local = np.zeros((len(tilt.pull), count)), np.zeros((count, count))
+        shifts, local = np.zeros((len(tilt.gradient), count)), np.zeros((count, count))
         for j in range(self.labels.outcome.has_scale, count):
             nudged = self.parameters + NUDGE * (np.arange(count) == j)
             other = self.labels.tilt(sweep.cavity_mean, sweep.cavity_variance, nudged)
-            shifts[:, j] = (tilt.pull - other.pull) / (NUDGE * (tilt.neg_hessian + 1e-9))
+            shifts[:, j] = (tilt.gradient - other.gradient) / (NUDGE * (tilt.neg_hessian + 1e-9))
             local[j] = (tilt.score - other.score) / NUDGE
         local -= shifts.T @ (tilt.neg_hessian[:, None] * shifts)
         values, vectors = np.linalg.eigh(0.5 * (local + local.T))

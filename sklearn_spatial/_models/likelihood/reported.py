@@ -39,19 +39,19 @@ class Reported:
         """
         if not self._has_nugget:
             return table
-        p, outcome, reach = self._to_user.shape[1], self._outcome, -special.ndtri(alpha / 2)
+        p, outcome, quantile = self._to_user.shape[1], self._outcome, -special.ndtri(alpha / 2)
         deviation = np.sqrt(covariance[-1, -1])
         errors = np.sqrt(np.einsum("ij,ij->i", self._to_user @ covariance[:p, :p], self._to_user))
         errors[~self._to_user.any(axis=1)] = np.nan
-        following = self._to_user @ covariance[:p, -1] / deviation
-        rest = np.sqrt(np.maximum(errors**2 - following**2, 0))
+        along_share = self._to_user @ covariance[:p, -1] / deviation
+        rest = np.sqrt(np.maximum(errors**2 - along_share**2, 0))
 
         # An interval spans the values on the confidence ellipse of a coefficient and the share.
         angles = np.linspace(0, 2 * np.pi, 360, endpoint=False)[:, None]
-        along, across = reach * np.cos(angles), reach * np.sin(angles)
+        along, across = quantile * np.cos(angles), quantile * np.sin(angles)
         shares = np.clip(self._parameters + deviation * along, *outcome.bounds)
         units = np.array([[outcome.unit(share)] for share in shares])
-        ends = units * (self._working + along * following + across * rest)
+        ends = units * (self._working + along * along_share + across * rest)
         ends = np.hstack([ends, outcome.reported(shares)])
         z = np.append(self._working / errors, (self.values[-1] > 0) * self._parameters / deviation)
 
@@ -60,5 +60,5 @@ class Reported:
         amended = z, 2 * special.ndtr(-np.abs(z)), ends.min(axis=0), ends.max(axis=0)
         table.iloc[rows, columns] = np.column_stack(amended)
         if self._is_at_end:  # τ has no finite slope there.
-            table.loc[table.index[-1], "std_err"] = np.ptp(ends[:, -1]) / reach
+            table.loc[table.index[-1], "std_err"] = np.ptp(ends[:, -1]) / quantile
         return table

@@ -7,45 +7,56 @@ import numpy as np
 
 from sklearn_spatial._types import Array
 
+# Each unit's trials or exposure, or None for an outcome that has neither.
+Size = Array | None
+
 
 class Tilted(NamedTuple):
-    """``log ∫ p(y | z) N(z; mean, variance) dz`` of each unit, and its derivatives.
+    """``log ∫ p(y | z) N(z; mean, variance) dz`` of each unit, and its derivatives in the mean.
 
-    They give the tilted moments: the label moves the mean by ``variance * pull``, and takes
-    ``variance² * firmness`` off the variance.
+    They give the tilted moments: the label moves the mean by ``variance * gradient``, and takes
+    ``variance² * neg_hessian`` off the variance.
     """
 
     log_mass: Array
-    pull: Array
+    gradient: Array
     neg_hessian: Array
-    # The derivative of the sum in the outcome's parameters, at a fixed mean and variance.
+    # The derivative of the sum in the family's parameters, at a fixed mean and variance.
     score: Array
 
     @property
-    def widening(self) -> Array:
+    def variance_gradient(self) -> Array:
         """The derivative in the variance."""
-        return 0.5 * (self.pull**2 - self.neg_hessian)
+        return 0.5 * (self.gradient**2 - self.neg_hessian)
 
 
 class Noise(NamedTuple):
-    """The variance of the noise that spreads, and how the first parameter moves the noise."""
+    """The variance of the noise that spreads, and its derivative in the first parameter."""
 
     variance: float
     slope: float = 0.0
-    # The variance that each unit keeps to itself, and its slope.
+    # The same for the nugget: noise that does not spread, and is part of ``p(y | z)``.
     own: float = 0.0
     own_slope: float = 0.0
 
 
 @dataclass(frozen=True)
 class Family:
-    """``p(y | z)``, with parameters on a scale that suits a search.
+    """``p(y | z)``, log-concave in z, with its parameters on a working scale.
 
-    If ``has_scale``, the first parameter sets the noise. Any others move thresholds.
+    If ``has_scale``, the first parameter sets the noise that spreads. Any others belong to
+    ``p(y | z)`` alone, as thresholds or a dispersion do.
     """
 
     name: ClassVar[str]
-    is_discrete: ClassVar[bool] = True
+    # Whether `response` has a column for each class.
+    has_classes: ClassVar[bool] = False
+    # Whether z is in the units of y. The likelihood is then a density, and may exceed one.
+    is_continuous: ClassVar[bool] = False
+
+    @property
+    def is_discrete(self) -> bool:
+        return not self.is_continuous
 
     @property
     def has_scale(self) -> bool:
@@ -63,14 +74,19 @@ class Family:
 
     @property
     def plain(self) -> "Family":
-        """The outcome to fit where units have no neighbours."""
+        """The family to fit where units have no neighbours. It may lack the scale."""
         return self
 
-    def start(self, y: Array) -> Array:
+    def start(self, y: Array, size: Size = None) -> Array:
+        """Return the parameters at which a search starts."""
         return np.zeros(0)
 
+    def start_independent(self, X: Array, y: Array, size: Size = None) -> Array:
+        """Return β and the parameters at which the fit of independent units starts."""
+        return np.append(np.zeros(X.shape[1]), self.start(y, size))
+
     def searched(self, parameters: Array) -> Array:
-        """Return the parameters on a scale on which the likelihood's ridges are straighter."""
+        """Return the parameters on a scale on which the likelihood is closer to a quadratic."""
         return parameters
 
     def unsearched(self, u: Array) -> tuple[Array, Array]:
@@ -79,6 +95,10 @@ class Family:
 
     def noise(self, parameters: Array) -> Noise:
         return Noise(1.0)
+
+    def latent_scale(self, parameters: Array) -> float:
+        """Return the size of a change in z that matters to y."""
+        return self.noise(parameters).variance ** 0.5 if self.is_continuous else 1.0
 
     def unit(self, parameters: Array) -> float:
         """Return what takes coefficients and latent outcomes to the scale that is reported."""
@@ -92,13 +112,16 @@ class Family:
         """Return the Jacobian of `reported`."""
         return np.eye(len(parameters))
 
-    def tilt(self, y: Array, mean: Array, variance: Array, parameters: Array) -> Tilted:
+    def tilt(
+        self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size = None
+    ) -> Tilted:
+        """Integrate each label's likelihood over a normal z, whose variance may be zero."""
         raise NotImplementedError
 
-    def steadied(self, tilt: Tilted) -> Tilted:
+    def damped(self, tilt: Tilted) -> Tilted:
         """Return a tilt from which a full Newton step is safe."""
         return tilt
 
-    def response(self, mean: Array, variance: Array, parameters: Array) -> Array:
+    def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
         """Return a column of probabilities for each class, or one of the target's mean."""
         raise NotImplementedError

@@ -9,10 +9,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from sklearn_spatial._models.likelihood.families.base import Family, Noise
+from sklearn_spatial._models.likelihood.families.base import Family, Noise, Size
 from sklearn_spatial._types import Array
 
-# At this τ a unit's own noise is as good as none.
+# At this τ the nugget is negligible.
 LARGEST_SCALE = 100.0
 # Stands for zero, at which the posterior has no precision matrix.
 _LEAST_SHARE = 1e-6
@@ -25,6 +25,7 @@ class Binary(Family):
     """``y = 1[z + √(1 - share) e > 0]``, where e has the link's distribution."""
 
     nugget: bool = False
+    has_classes = True
     link_variance: ClassVar[float]
     share_without_nugget: ClassVar[float]
 
@@ -41,7 +42,7 @@ class Binary(Family):
     def plain(self) -> Family:
         return replace(self, nugget=False)
 
-    def start(self, y: Array) -> Array:
+    def start(self, y: Array, size: Size = None) -> Array:
         return np.full(int(self.nugget), 0.5)
 
     def searched(self, parameters: Array) -> Array:

@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 from scipy import linalg, special
 
-from sklearn_spatial._models.likelihood.families.base import Tilted
+from sklearn_spatial._models.likelihood.families.base import Size, Tilted
 from sklearn_spatial._models.likelihood.families.binary import Binary
 from sklearn_spatial._types import Array
 
@@ -33,18 +33,18 @@ def _mixture() -> tuple[Array, Array]:
 
 def _logistic_normal(mean: Array, variance: Array) -> tuple[Array, Array, Array]:
     """Return ``log E expit(z)``, its derivative in the mean, and minus its second derivative."""
-    # expit(z) = exp(z) expit(-z) turns the far tail, where the mixture is too thin, round.
-    turned = mean < -variance / 2
-    centre = np.where(turned, -mean - variance, mean)
+    # expit(z) = exp(z) expit(-z) reflects the far tail, where the mixture is too thin.
+    reflected = mean < -variance / 2
+    centre = np.where(reflected, -mean - variance, mean)
     variances, weights = _mixture()
     inverse = 1 / np.sqrt(variance + variances)
     index = np.clip(centre * inverse, -_FARTHEST, _FARTHEST)
     density = np.exp(-0.5 * index**2) * inverse
     mass = weights @ special.ndtr(index)
     slope = weights @ density / (np.sqrt(2 * np.pi) * mass)
-    bend = slope**2 + weights @ (density * index * inverse) / (np.sqrt(2 * np.pi) * mass)
-    log_mass = np.log(mass) + turned * (mean + variance / 2)
-    return log_mass, np.where(turned, 1 - slope, slope), np.maximum(bend, 0)
+    curvature = slope**2 + weights @ (density * index * inverse) / (np.sqrt(2 * np.pi) * mass)
+    log_mass = np.log(mass) + reflected * (mean + variance / 2)
+    return log_mass, np.where(reflected, 1 - slope, slope), np.maximum(curvature, 0)
 
 
 @dataclass(frozen=True)
@@ -53,23 +53,25 @@ class Logit(Binary):
     link_variance = np.pi**2 / 3
     share_without_nugget = 0.0
 
-    def tilt(self, y: Array, mean: Array, variance: Array, parameters: Array) -> Tilted:
+    def tilt(
+        self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size = None
+    ) -> Tilted:
         unit = self.unit(parameters)
         factor = (2.0 * y - 1) * unit
-        log_mass, slope, bend = _logistic_normal(factor * mean, unit**2 * variance)
-        pull, neg_hessian = factor * slope, unit**2 * bend
-        stretching = pull @ mean + (pull**2 - neg_hessian) @ variance
+        log_mass, slope, curvature = _logistic_normal(factor * mean, unit**2 * variance)
+        gradient, neg_hessian = factor * slope, unit**2 * curvature
+        on_unit = gradient @ mean + (gradient**2 - neg_hessian) @ variance
         return Tilted(
-            log_mass, pull, neg_hessian, np.array([unit**2 * stretching / 2] * self.nugget)
+            log_mass, gradient, neg_hessian, np.array([unit**2 * on_unit / 2] * self.nugget)
         )
 
-    def steadied(self, tilt: Tilted) -> Tilted:
-        """Let a label that is all but impossible draw its unit to the threshold, and no farther.
+    def damped(self, tilt: Tilted) -> Tilted:
+        """Limit the step of a unit whose label is all but impossible, to about the threshold.
 
-        In that tail the logit is a straight line, whose Newton step has no end.
+        In that tail the log-likelihood is linear, so Newton's step is unbounded.
         """
         excess = np.maximum(-tilt.log_mass - _IMPOSSIBLE, 0)
-        least = tilt.pull**2 * excess / (excess + _IMPOSSIBLE) ** 2
+        least = tilt.gradient**2 * excess / (excess + _IMPOSSIBLE) ** 2
         return tilt._replace(neg_hessian=np.maximum(tilt.neg_hessian, least))
 
     def index(self, mean: Array, variance: Array, parameters: Array) -> Array:
@@ -77,6 +79,6 @@ class Logit(Binary):
         rarer = _logistic_normal(-unit * np.abs(mean), unit**2 * variance)[0]
         return np.sign(mean) * (np.log1p(-np.exp(rarer)) - rarer)
 
-    def response(self, mean: Array, variance: Array, parameters: Array) -> Array:
+    def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
         index = self.index(mean, variance, parameters)
         return special.expit(np.column_stack([-index, index]))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sklearn_spatial._models.likelihood.families.base import Family, Tilted
+from sklearn_spatial._models.likelihood.families.base import Family, Size, Tilted
 from sklearn_spatial._types import Array
 
 # Stands for infinity, whose product with a density of zero would be NaN.
@@ -25,6 +25,7 @@ class Ordered(Family):
 
     n_classes: int
     name = "ordered probit"
+    has_classes = True
 
     @property
     def labels(self) -> list[str]:
@@ -34,7 +35,7 @@ class Ordered(Family):
     def bounds(self) -> Array:
         return np.outer([-16.0, 7.0], np.ones(self.n_classes - 2))
 
-    def start(self, y: Array) -> Array:
+    def start(self, y: Array, size: Size = None) -> Array:
         # A class may be absent from a part of the map.
         counts = np.bincount(y.astype(int), minlength=self.n_classes) + 0.01
         return np.log(np.diff(special.ndtri(np.cumsum(counts)[:-1] / counts.sum())))
@@ -48,7 +49,9 @@ class Ordered(Family):
     def _edges(self, parameters: Array) -> Array:
         return np.concatenate([[-_FAR, 0.0], self.reported(parameters), [_FAR]])
 
-    def tilt(self, y: Array, mean: Array, variance: Array, parameters: Array) -> Tilted:
+    def tilt(
+        self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size = None
+    ) -> Tilted:
         edges, scale, y = self._edges(parameters), np.sqrt(variance), y.astype(np.intp)
         low, high = (edges[y] - mean) / scale, (edges[y + 1] - mean) / scale
         log_mass = log_between(low, high)
@@ -65,5 +68,5 @@ class Ordered(Family):
         edges = (self._edges(parameters) - mean[:, None]) / np.sqrt(variance)[:, None]
         return log_between(edges[:, :-1], edges[:, 1:])
 
-    def response(self, mean: Array, variance: Array, parameters: Array) -> Array:
+    def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
         return np.exp(self.log_response(mean, variance, parameters))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sklearn_spatial._models.likelihood.families.base import Tilted
+from sklearn_spatial._models.likelihood.families.base import Size, Tilted
 from sklearn_spatial._models.likelihood.families.binary import Binary
 from sklearn_spatial._types import Array
 
@@ -23,17 +23,19 @@ class Probit(Binary):
     link_variance = 1.0
     share_without_nugget = 1.0
 
-    def tilt(self, y: Array, mean: Array, variance: Array, parameters: Array) -> Tilted:
+    def tilt(
+        self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size = None
+    ) -> Tilted:
         total = variance + (1 - self.share(parameters))
         factor = (2.0 * y - 1) / np.sqrt(total)
-        log_mass, slope, bend = above_zero(factor * mean)
-        pull = factor * slope
-        score = np.array([0.5 * pull @ (mean / total)] if self.nugget else [])
-        return Tilted(log_mass, pull, bend / total, score)
+        log_mass, slope, curvature = above_zero(factor * mean)
+        gradient = factor * slope
+        score = np.array([0.5 * gradient @ (mean / total)] if self.nugget else [])
+        return Tilted(log_mass, gradient, curvature / total, score)
 
     def index(self, mean: Array, variance: Array, parameters: Array) -> Array:
         return mean / np.sqrt(variance + (1 - self.share(parameters)))
 
-    def response(self, mean: Array, variance: Array, parameters: Array) -> Array:
+    def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
         index = self.index(mean, variance, parameters)
         return special.ndtr(np.column_stack([-index, index]))

@@ -1,11 +1,12 @@
-"""The latent outcome itself, censored. The parameter is ``log(τ / size)``."""
+"""The latent outcome itself, censored. The parameter is ``log(τ / deviation)``."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from sklearn_spatial._models.likelihood.families.base import Family, Noise, Tilted
+from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._models.likelihood.families.base import Family, Noise, Size, Tilted
 from sklearn_spatial._models.likelihood.families.probit import above_zero
 from sklearn_spatial._types import Array
 
@@ -18,13 +19,13 @@ def _excess(mean: Array, scale: Array) -> Array:
 
 @dataclass(frozen=True)
 class Tobit(Family):
-    """``y = clip(z, lower, upper)``. ``size`` is a typical deviation of y."""
+    """``y = clip(z, lower, upper)``. ``deviation`` is a typical deviation of y."""
 
     lower: float
     upper: float
-    size: float
+    deviation: float
     name = "tobit"
-    is_discrete = False
+    is_continuous = True
 
     @classmethod
     def of(cls, y: Array, lower: float = -np.inf, upper: float = np.inf) -> "Tobit":
@@ -38,11 +39,16 @@ class Tobit(Family):
     def bounds(self) -> Array:
         return np.log([[1e-6], [1e4]])
 
-    def start(self, y: Array) -> Array:
+    def start(self, y: Array, size: Size = None) -> Array:
         return np.zeros(1)
 
+    def start_independent(self, X: Array, y: Array, size: Size = None) -> Array:
+        beta = inverse(X.T @ X) @ (y @ X)
+        ratio = np.std(y - X @ beta) / self.deviation
+        return np.append(beta, max(np.log(ratio + 1e-300), self.bounds[0, 0]))
+
     def reported(self, parameters: Array) -> Array:
-        return self.size * np.exp(parameters)
+        return self.deviation * np.exp(parameters)
 
     def reported_slopes(self, parameters: Array) -> Array:
         return self.reported(parameters)[:, None]
@@ -51,16 +57,18 @@ class Tobit(Family):
         variance = float(self.reported(parameters)[0] ** 2)
         return Noise(variance, 2 * variance)
 
-    def tilt(self, y: Array, mean: Array, variance: Array, parameters: Array) -> Tilted:
-        pull, neg_hessian = (y - mean) / variance, 1 / variance
-        log_mass = -0.5 * (pull * (y - mean) + np.log(2 * np.pi * variance))
+    def tilt(
+        self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size = None
+    ) -> Tilted:
+        gradient, neg_hessian = (y - mean) / variance, 1 / variance
+        log_mass = -0.5 * (gradient * (y - mean) + np.log(2 * np.pi * variance))
         censored = np.flatnonzero((y <= self.lower) | (y >= self.upper))
         factor = np.where(y[censored] <= self.lower, -1, 1) / np.sqrt(variance[censored])
-        log_mass[censored], slope, bend = above_zero(factor * (mean - y)[censored])
-        pull[censored], neg_hessian[censored] = factor * slope, factor**2 * bend
-        return Tilted(log_mass, pull, neg_hessian, np.zeros(1))
+        log_mass[censored], slope, curvature = above_zero(factor * (mean - y)[censored])
+        gradient[censored], neg_hessian[censored] = factor * slope, factor**2 * curvature
+        return Tilted(log_mass, gradient, neg_hessian, np.zeros(1))
 
-    def response(self, mean: Array, variance: Array, parameters: Array) -> Array:
+    def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
         scale, expected = np.sqrt(variance), mean
         if np.isfinite(self.lower):
             expected = expected + _excess(self.lower - mean, scale)
