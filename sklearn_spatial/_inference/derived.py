@@ -1,4 +1,4 @@
-"""Features that look made from others, whose effects one by one would mislead."""
+"""Detection of features derived from others, whose separate effects would mislead."""
 
 import re
 from itertools import combinations_with_replacement
@@ -31,25 +31,25 @@ def _products(features: Array, names: list[str]) -> dict[int, str]:
     if len(sample) < 20:
         return {}
 
-    def left_by(values: Array, *columns: Array) -> Array:
+    def unexplained(values: Array, *columns: Array) -> Array:
         basis = np.column_stack([np.ones(len(values)), *columns])
         rest = values - basis @ np.linalg.lstsq(basis, values, rcond=1e-10)[0]
         return np.mean(rest**2, axis=0)
 
-    def standard(values: Array) -> Array:
+    def standardize(values: Array) -> Array:
         return (values - values.mean(axis=0)) / values.std(axis=0)
 
-    sample, found = standard(sample[:, varies]), {}
+    sample, found = standardize(sample[:, varies]), {}
     for a, b in combinations_with_replacement(range(len(varies)), 2):
         u, v = sample[:, a], sample[:, b]
-        for k in np.flatnonzero(left_by(sample, u, v, u * v) < 1e-10):
+        for k in np.flatnonzero(unexplained(sample, u, v, u * v) < 1e-10):
             if k in (a, b) or varies[k] in found:
                 continue
             # Rare dummies can agree in a sample by chance.
-            u_all, v_all, own = standard(features.take(varies.take([a, b, int(k)]), axis=1)).T
-            if left_by(own, u_all, v_all, u_all * v_all) < 1e-10 < left_by(own, u_all, v_all):
-                stems = dict.fromkeys(names[varies[each]] for each in (a, b))
-                found[int(varies[k])] = f"made from {' and '.join(stems)}"
+            p, q, own = standardize(features.take(varies.take([a, b, int(k)]), axis=1)).T
+            if unexplained(own, p, q, p * q) < 1e-10 < unexplained(own, p, q):
+                factors = dict.fromkeys(names[varies[each]] for each in (a, b))
+                found[int(varies[k])] = f"made from {' and '.join(factors)}"
     return found
 
 
@@ -57,29 +57,29 @@ def _lags(features: Array, names: list[str], graph: Csr) -> dict[int, str]:
     rows = slice(None, None, 1 + len(features) // _ROWS)
     own, lagged = (each - each.mean(axis=0) for each in (features[rows], graph[rows] @ features))
     norms = np.outer(*(np.linalg.norm(each, axis=0) for each in (own, lagged)))
-    alike = (np.abs(own.T @ lagged) > (1 - 1e-8) * norms) & (norms > 0)
-    # What is the same throughout a region is its own lag.
-    alike[:, np.diag(alike).copy()] = False
-    return {int(k): f"the neighbours' mean of {names[j]}" for k, j in np.argwhere(alike)}
+    equal = (np.abs(own.T @ lagged) > (1 - 1e-8) * norms) & (norms > 0)
+    # A feature that is constant within each connected component equals its own lag.
+    equal[:, np.diag(equal).copy()] = False
+    return {int(k): f"the neighbours' mean of {names[j]}" for k, j in np.argwhere(equal)}
 
 
-def _dummies(features: Array, names: list[str]) -> dict[int, str]:
-    """Find columns of two values that never occur together, though chance would have them."""
+def _levels(features: Array, names: list[str]) -> dict[int, str]:
+    """Find dummies that are mutually exclusive, and too frequent to be so by chance."""
     head = features[:_ROWS]
     low, high = head.min(axis=0), head.max(axis=0)
     some = np.flatnonzero((high > low) & np.all((head == low) | (head == high), axis=0))
-    marks = (features[:, some] == high[some]).astype(np.float32)
-    together = marks.T @ marks
-    apart = (together == 0) & (np.outer(*[np.diag(together)] * 2) > 8 * len(marks))
+    dummies = (features[:, some] == high[some]).astype(np.float32)
+    counts = dummies.T @ dummies
+    exclusive = (counts == 0) & (np.outer(*[np.diag(counts)] * 2) > 8 * len(dummies))
     return {
         int(some[k]): f"a level of one factor with {names[some[j]]}"
-        for k, j in np.argwhere(np.tril(apart))
+        for k, j in np.argwhere(np.tril(exclusive))
     }
 
 
 def derived_caution(features: Array, names: list[str], graph: Csr | None) -> list[str]:
     """Return a sentence if some features look like squares, products, lags or dummies."""
-    found = _dummies(features, names) | _products(features, names) | _by_name(names)
+    found = _levels(features, names) | _products(features, names) | _by_name(names)
     found |= {} if graph is None else _lags(features, names, graph)
     listed = "; ".join(f"{names[k]} is {found[k]}" for k in sorted(found)[:3])
     text = (

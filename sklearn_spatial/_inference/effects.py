@@ -1,6 +1,7 @@
 """Direct and total effects of changes in the features, for every class of model.
 
-A direct effect changes one unit and reads that unit's prediction. A total effect changes them all.
+The direct effect is that of a change in one unit on its own prediction. The total effect is that of
+the same change in all units (LeSage and Pace, Introduction to Spatial Econometrics).
 """
 
 from collections.abc import Iterable, Iterator
@@ -17,10 +18,10 @@ from sklearn_spatial._types import Array, Csr
 
 @dataclass(frozen=True)
 class Part:
-    """What some features gain when one row changes alone.
+    """The change in some features when a variable changes in one row at a time.
 
-    Item r of ``values`` comes of a change in the row ``sources[r]``, and row j gains
-    ``reach[j, r]`` times it. Without a ``reach``, each row gains its own item.
+    Item r of ``values`` follows from a change in the row ``sources[r]``, and adds ``reach[j, r]``
+    times itself to row j. Without a ``reach``, item r belongs to row r.
     """
 
     features: Array
@@ -31,13 +32,13 @@ class Part:
 
 @dataclass(frozen=True)
 class Change:
-    """A variable's change, in one row at a time and in all together.
+    """A variable's change, in one row at a time and in all rows jointly.
 
-    A derivative has no ``together``: it is the sum of the parts.
+    A derivative has no ``joint`` change: that is the sum of the parts.
     """
 
-    alone: list[Part]
-    together: Part | None = None
+    parts: list[Part]
+    joint: Part | None = None
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,13 @@ class Contrast:
 
 
 class Effects:
-    """Finds effects at the rows of a prediction. ``lagged`` features have lags on ``graph``."""
+    """Computes effects at the rows of a prediction. ``lagged`` features have lags on ``graph``."""
 
     def __init__(self, prediction: Prediction, lagged: list[int], graph: Csr | None) -> None:
         self._prediction, self._lagged, self._graph = prediction, np.array(lagged, int), graph
         self._response, self._multiplier = prediction.response, prediction.multiplier
-        self._scene, self._rows = prediction.batch, prediction.batch.rows
-        self._known: dict[tuple[int, bool, int], tuple[Csr | None, list[Array]]] = {}
+        self._batch, self._rows = prediction.batch, prediction.batch.rows
+        self._cache: dict[tuple[int, bool, int], tuple[Csr | None, list[Array]]] = {}
 
     def of(
         self, contrasts: Iterable[Contrast], groups: Csr
@@ -65,7 +66,7 @@ class Effects:
         average, base, at_base = self._prediction.average, None, []
         if self._response.curve.is_linear and groups.shape[0] == 1:
             self._multiplier.read_only(
-                np.bincount(self._rows[groups.indices], groups.data, len(self._scene.origin))
+                np.bincount(self._rows[groups.indices], groups.data, len(self._batch.origin))
             )
         for contrast in contrasts:
             moves = self._direct(contrast.change), self._total(contrast.change)
@@ -78,13 +79,13 @@ class Effects:
                     base = contrast.base
                     at_base = [average(groups, m) for m in (self._direct(base), self._total(base))]
                 found = [average(groups, m) - low for m, low in zip(moves, at_base, strict=True)]
-            # Where nothing reaches a neighbour, the two differ only by rounding.
+            # Without spillover the direct and total effect differ only by rounding.
             changes = [each for each in (contrast.change, contrast.base) if each is not None]
-            yield contrast.label, found[not any(map(self._spreads, changes))], found[1]
+            yield contrast.label, found[not any(map(self._spills_over, changes))], found[1]
 
-    def _spreads(self, change: Change) -> bool:
+    def _spills_over(self, change: Change) -> bool:
         return self._multiplier.has_lag or any(
-            part.reach is not None or len(self._lags_of(part.features)[0]) for part in change.alone
+            part.reach is not None or len(self._lags_of(part.features)[0]) for part in change.parts
         )
 
     def _derivative(self, groups: Csr, move: Move, step: float) -> Statistic:
@@ -94,29 +95,29 @@ class Effects:
         return (average(groups, move * step) - average(groups, move * -step)) / (2 * step)
 
     @cached_property
-    def _placing(self) -> Csr:
-        """Takes the rows' values to their units. Of several rows of one unit, the first counts."""
+    def _rows_to_units(self) -> Csr:
+        """Maps the rows' values to their units. Of several rows of one unit, the first counts."""
         units, first = np.unique(self._rows, return_index=True)
-        shape = len(self._scene.origin), len(self._rows)
+        shape = len(self._batch.origin), len(self._rows)
         return sparse.csr_array((np.ones(len(units)), (units, first)), shape)
 
     @cached_property
-    def _departures(self) -> dict[int, Array]:
+    def _deviations(self) -> dict[int, Array]:
         if self._response.departures is None:
             return {}
-        features, values = self._response.departures(self._scene, self._scene.origin)
+        features, values = self._response.departures(self._batch, self._batch.origin)
         return dict(zip(features, values.T, strict=True))
 
     def _lags_of(self, features: Array) -> tuple[Array, Array]:
         """Return which of some features have lags, and those lags' own positions."""
         which, lags = np.nonzero(features[:, None] == self._lagged)
-        return which, self._scene.features.shape[1] - len(self._lagged) + lags
+        return which, self._batch.features.shape[1] - len(self._lagged) + lags
 
     def _total(self, change: Change) -> Move:
         multiplier, blocks, features = self._multiplier, [], []
-        for part in change.alone if change.together is None else [change.together]:
+        for part in change.parts if change.joint is None else [change.joint]:
             values = part.values if part.reach is None else part.reach @ part.values
-            blocks.append(self._placing @ values)
+            blocks.append(self._rows_to_units @ values)
             features.append(part.features)
             which, lags = self._lags_of(part.features)
             if len(lags):
@@ -134,7 +135,7 @@ class Effects:
         columns[:, even] = np.outer(multiplier.totals[0], sizes)
         states = [np.outer(totals, sizes @ coefficients[even]) for totals in multiplier.totals]
         local = [
-            self._departures[k] * values[at] for at, k in enumerate(used) if k in self._departures
+            self._deviations[k] * values[at] for at, k in enumerate(used) if k in self._deviations
         ]
         if local or not even.all():
             uneven = np.ascontiguousarray(values[~even].T)
@@ -146,56 +147,49 @@ class Effects:
         return Move([at_rows(state) for state in states], at_rows(columns), to_theta)
 
     def _direct(self, change: Change) -> Move:
-        pieces = [(part, False) for part in change.alone]
-        for part in change.alone:
+        pieces = [(part, False) for part in change.parts]
+        for part in change.parts:
             which, lags = self._lags_of(part.features)
             if len(lags):
                 pieces.append((replace(part, features=lags, values=part.values[:, which]), True))
         states, columns, to_theta = [], [], []
         for part, is_lag in pieces:
             to_theta.append(self._response.coefficients[part.features])
-            gains, linear = (
-                self._gains(part, is_lag),
-                part.values @ (to_theta[-1] @ self._response.theta),
-            )
+            gains = self._feedback(part, is_lag)
+            linear = part.values @ (to_theta[-1] @ self._response.theta)
             moved = [gain[:, None] * linear for gain in gains]
-            for at, k in enumerate(part.features):
-                for state, gain in enumerate(
-                    self._gains(part, is_lag, k) if k in self._departures else []
-                ):
+            for at in np.flatnonzero(np.isin(part.features, list(self._deviations))):
+                for state, gain in enumerate(self._feedback(part, is_lag, part.features[at])):
                     moved[state] += (gain * part.values[:, at])[:, None]
-            states.append([self._gather(part, each) for each in moved])
-            columns.append(self._gather(part, gains[0][:, None] * part.values))
+            states.append([self._sum_by_source(part, each) for each in moved])
+            columns.append(self._sum_by_source(part, gains[0][:, None] * part.values))
         total = [sum(each[1:], each[0]) for each in zip(*states, strict=True)]
         return Move(total, np.hstack(columns), np.concatenate(to_theta))
 
-    def _gather(self, part: Part, values: Array) -> Array:
-        """Add up the items of each source."""
+    def _sum_by_source(self, part: Part, values: Array) -> Array:
         if part.sources is None:
             return values
         items = np.arange(len(values))
         shape = len(self._rows), len(items)
         return sparse.csr_array((np.ones(len(items)), (part.sources, items)), shape) @ values
 
-    def _gains(self, part: Part, is_lag: bool, local: int = -1) -> list[Array]:
-        """Return, by state, how much of each item comes back to the mean of its own source.
+    def _feedback(self, part: Part, is_lag: bool, local: int = -1) -> list[Array]:
+        """Return, by state, each item's multiplier on the latent mean of the row that changed.
 
-        With a ``local`` feature, each unit passes it on times its coefficient's departure.
+        With a ``local`` feature, each unit is weighted by its coefficient less the mean one.
         """
         key = id(part.reach), is_lag, local
-        if key in self._known:
-            return self._known[key][1]
-        weights = self._departures.get(local)
+        if key in self._cache:
+            return self._cache[key][1]
+        weights = self._deviations.get(local)
         if part.reach is None and not is_lag:
-            gains = [
-                self._prediction.at_rows(each if weights is None else each * weights)
-                for each in self._multiplier.diagonals
-            ]
+            scale = 1.0 if weights is None else weights
+            gains = [self._prediction.at_rows(each * scale) for each in self._multiplier.diagonals]
         else:
             if part.reach is None:
                 links = self._graph[:, self._rows]  # type: ignore[index]
             else:
-                links = self._placing @ part.reach
+                links = self._rows_to_units @ part.reach
                 links = self._graph @ links if is_lag else links
             links = links.tocoo()
             sources = self._rows[links.col if part.sources is None else part.sources[links.col]]
@@ -203,5 +197,5 @@ class Effects:
             entries = self._multiplier.entries(sources, links.row)
             gains = [np.bincount(links.col, data * each, links.shape[1]) for each in entries]
         # The matrix is kept too, so that no other can take its id.
-        self._known[key] = part.reach, gains
+        self._cache[key] = part.reach, gains
         return gains

@@ -6,7 +6,8 @@ import unicodedata
 from collections.abc import Collection, Mapping
 
 # Each row's name and cells.
-Rows = list[tuple[str, list[str]]]
+TextRows = list[tuple[str, list[str]]]
+Rows = TextRows
 
 _SPECIAL = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -51,7 +52,7 @@ def _number(cell: str) -> str:
     return f"${digits}{power}{end}$" + rf"\rlap{{$^{{{stars}}}$}}" * bool(stars)
 
 
-def _words(cell: str) -> str:
+def _wrapped(cell: str) -> str:
     """Break a long cell, so that it does not widen its column."""
     lines = textwrap.wrap(cell, 13, break_long_words=False)
     if len(lines) < 2:
@@ -61,8 +62,8 @@ def _words(cell: str) -> str:
 
 def table(
     headings: list[str],
-    panels: Mapping[str, Rows],
-    foot: Rows,
+    panels: Mapping[str, TextRows],
+    foot: TextRows,
     stars: list[float],
     notes: list[str],
     parameters: Collection[str],
@@ -74,7 +75,7 @@ def table(
     def line(name: str, cells: list[str]) -> str:
         return " & ".join([name, *cells]) + r" \\"
 
-    def across(text: str) -> str:
+    def spanning(text: str) -> str:
         return rf"\multicolumn{{{1 + len(headings)}}}{{l}}{{{text}}} \\"
 
     def name_of(row: str) -> str:
@@ -91,10 +92,10 @@ def table(
     columns = r"c@{\hspace{1.7em}}" * len(headings)
     lines += [rf"\begin{{tabular}}{{l{columns}}}", r"\toprule", line("", [*map(escape, headings)])]
     for kind, rows in panels.items():
-        lines += [r"\midrule", *[across(rf"\emph{{Average {kind} effects}}")] * bool(kind)]
+        lines += [r"\midrule", *[spanning(rf"\emph{{Average {kind} effects}}")] * bool(kind)]
         lines += [line(name_of(name), [*map(_number, cells)]) for name, cells in rows]
-    lines += [r"\midrule", *(line(escape(name), [*map(_words, cells)]) for name, cells in foot)]
+    lines += [r"\midrule", *(line(escape(name), [*map(_wrapped, cells)]) for name, cells in foot)]
     key = ", ".join(f"$^{{{'*' * k}}}p<{level:g}$" for k, level in enumerate(stars, 1))
     notes = [f"Standard errors in parentheses. {key}".strip(), *notes]
-    lines += [r"\bottomrule", *(across(rf"\footnotesize {note}") for note in notes)]
+    lines += [r"\bottomrule", *(spanning(rf"\footnotesize {note}") for note in notes)]
     return "\n".join([*lines, r"\end{tabular}", r"\end{table}", ""])

@@ -1,4 +1,4 @@
-"""The numbers that enter linearly, or not at all, found together in two runs of the steps."""
+"""The slopes of all variables that enter the features linearly, from two runs of the steps."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn_spatial._inference.effects import Part
 from sklearn_spatial._types import Array, Csr
 
-# A number with so few values may be a code for levels.
+# A numeric column with at most this many values may hold the codes of a factor.
 FEW = 20
 
 
@@ -26,7 +26,7 @@ def linear_slopes(
     routes: Callable[[pd.DataFrame, Array], list[tuple[Csr | None, Array]]],
     together: Callable[[pd.DataFrame], Array],
 ) -> dict[int, list[Part]]:
-    """Return those numbers' derivatives, by position. The functions are those of ``Variables``."""
+    """Return their derivatives, by position. The functions are methods of ``Variables``."""
     n, sampled, columns = len(frame), observed[sample], {}
     for at, dtype in enumerate(frame.dtypes):
         if dtype.kind in "fiu" and frame.iloc[sample, at].nunique() > FEW:
@@ -34,9 +34,9 @@ def linear_slopes(
     if not columns:
         return {}
     others = np.random.default_rng(0).permutation(n)
-    slack = 1e-9 * np.ptp(sampled, axis=0) + 1e-14 * np.abs(sampled).max(axis=0)
+    tolerance = 1e-9 * np.ptp(sampled, axis=0) + 1e-14 * np.abs(sampled).max(axis=0)
 
-    # 1. On the sample, give each number in turn the values of other rows.
+    # 1. On the sample, give each variable in turn the values of other rows.
     rows, blocks = np.tile(sample, len(columns)), np.repeat(list(columns), len(sample))
     trial, found = frame.iloc[rows], {}
     for at, values in columns.items():
@@ -46,8 +46,8 @@ def linear_slopes(
         step, parts = values[others[sample]] - values[sample], []
         for reach, features in results:
             change = features[blocks == at] - (sampled if reach is None else 0)
-            slope = step @ change / (step @ step) * (np.abs(change).max(axis=0) > slack)
-            if not np.all(np.abs(change - np.outer(step, slope)) <= slack):
+            slope = step @ change / (step @ step) * (np.abs(change).max(axis=0) > tolerance)
+            if not np.all(np.abs(change - np.outer(step, slope)) <= tolerance):
                 break
             moved = np.flatnonzero(slope)
             if reach is None or len(moved):
@@ -60,6 +60,6 @@ def linear_slopes(
     for at, parts in found.items():
         frame, step = with_column(frame, at, columns[at][others]), columns[at][others] - columns[at]
         for part in parts:
-            passed = step if part.reach is None else part.reach @ step
-            expected[:, part.features] += passed[:, None] * part.values
-    return found if found and np.all(np.abs(together(frame) - expected) <= 100 * slack) else {}
+            lagged = step if part.reach is None else part.reach @ step
+            expected[:, part.features] += lagged[:, None] * part.values
+    return found if found and np.all(np.abs(together(frame) - expected) <= 100 * tolerance) else {}

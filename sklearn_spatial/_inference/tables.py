@@ -28,19 +28,20 @@ class Groups:
     def each(cls, rows: Rows) -> "Groups":
         """Return a group for each row."""
         labels = pd.RangeIndex(rows.n) if rows.index is None else rows.index
-        return cls(
-            np.arange(rows.n),
-            labels if any(labels.names) or labels.nlevels > 1 else labels.rename("unit"),
-        )
+        is_named = any(labels.names) or labels.nlevels > 1
+        return cls(np.arange(rows.n), labels if is_named else labels.rename("unit"))
 
 
-def reach(alpha: float) -> float:
-    """Return how many standard errors an interval reaches on each side."""
+def critical_value(alpha: float) -> float:
+    """Return the half-width of a normal interval, in standard errors."""
     if not (isinstance(alpha, Real) and 0 < alpha < 1):
         raise ValueError(
             f"alpha must be between 0 and 1, such as 0.05 for 95% intervals. Got {alpha!r}."
         )
     return float(-special.ndtri(alpha / 2))
+
+
+reach = critical_value
 
 
 def feature_labels(names: Sequence[str]) -> list[str]:
@@ -66,7 +67,7 @@ def multi_index(rows: Sequence[tuple[Any, ...]], names: list[str]) -> pd.MultiIn
 
 
 def standard_errors(jacobian: Array, covariance: Array) -> Array:
-    """Return the delta method's errors; NaN for what no parameter moves (aliased features)."""
+    """Return delta-method errors; NaN for what depends on no parameter (aliased features)."""
     variances = np.einsum("ij,ij->i", jacobian @ covariance, jacobian)
     return np.where(jacobian.any(axis=1), np.sqrt(np.maximum(variances, 0)), np.nan)
 
@@ -74,7 +75,7 @@ def standard_errors(jacobian: Array, covariance: Array) -> Array:
 def _tests(values: Array, errors: Array, alpha: float) -> dict[str, Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         z = values / errors
-    half = reach(alpha) * errors
+    half = critical_value(alpha) * errors
     p_value = 2 * special.ndtr(-np.abs(z))
     return {"z": z, "p_value": p_value, "ci_low": values - half, "ci_high": values + half}
 
@@ -87,7 +88,7 @@ def coefficient_table(
     return pd.DataFrame(columns, index=labels)
 
 
-def _crossed(*indexes: pd.Index | None) -> pd.Index:
+def _product_index(*indexes: pd.Index | None) -> pd.Index:
     """Return every combination of some indexes' rows. Its levels count as sorted."""
     given = [index for index in indexes if index is not None]
     if len(given) == 1:
@@ -130,7 +131,9 @@ def effects_table(
         columns |= {f"{kind}_{name}": values for name, values in tests.items() if name != "z"}
     is_flat = classes is None and groups is None
     features = pd.Index(labels, name=None if is_flat else "feature")
-    index = _crossed(_class_index(classes), None if groups is None else groups.labels, features)
+    index = _product_index(
+        _class_index(classes), None if groups is None else groups.labels, features
+    )
     return pd.DataFrame(columns, index=index)
 
 
@@ -138,7 +141,6 @@ def change_table(
     values: Array, errors: Array, alpha: float, classes: Any, groups: pd.Index
 ) -> pd.DataFrame:
     """Return a scenario's changes, given by group and class."""
-    table = coefficient_table(
-        _crossed(_class_index(classes), groups), values.T.ravel(), errors.T.ravel(), alpha
-    )
+    index = _product_index(_class_index(classes), groups)
+    table = coefficient_table(index, values.T.ravel(), errors.T.ravel(), alpha)
     return table.drop(columns=["z", "p_value"]).rename(columns={"coef": "change"})

@@ -27,7 +27,7 @@ class NoDerivative(ValueError):
 
 
 def part_of(difference: Array, **reach: Any) -> Part:
-    """Return the columns that moved."""
+    """Return the columns of ``difference`` that are not zero."""
     features = np.flatnonzero(difference.any(axis=0))
     return Part(features, difference[:, features], **reach)
 
@@ -49,7 +49,7 @@ class Variables:
     def features_at(self, frame: pd.DataFrame, rows: Array | None = None) -> Array:
         """Return the features of altered copies of some ``rows``, or of all.
 
-        Only which features move, and whether smoothly, need be right if there are ``rows``.
+        With ``rows`` the result only shows which features change, and whether smoothly.
         """
         return frame.to_numpy(dtype=np.float64) if self._encode is None else self._encode(frame)
 
@@ -58,7 +58,7 @@ class Variables:
         return self.features_at(self.frame)
 
     def routes(self, frame: pd.DataFrame, rows: Array) -> list[tuple[Csr | None, Array]]:
-        """Return the features of altered ``rows``, and what each set of links passes on."""
+        """Return the features of altered ``rows``, and their change through each spatial lag."""
         return [(None, self.features_at(frame, rows))]
 
     def together(self, frame: pd.DataFrame) -> Array:
@@ -67,16 +67,17 @@ class Variables:
 
     @cached_property
     def _linear(self) -> dict[int, list[Part]]:
-        sample = self.sample
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
-                return linear_slopes(self.frame, self.observed, sample, self.routes, self.together)
-        except ValueError:  # The made-up rows lie where some step is not defined.
+                return linear_slopes(
+                    self.frame, self.observed, self.sample, self.routes, self.together
+                )
+        except ValueError:  # Some step is not defined at the permuted rows.
             return {}
 
     def between(self, position: int, high: Any, low: Any = None) -> Change:
-        """Return what the features gain as a variable goes to ``high`` from ``low``, or as is."""
+        """Return the change as a variable goes to ``high`` from ``low``, or from its values."""
         before = self.observed
         if low is not None:
             before = self.features_at(with_column(self.frame, position, low))
@@ -104,11 +105,7 @@ class Variables:
             if has_levels or column.dtype.kind in "mM":
                 yield from self._by_level(position, label) if moved.any() else []
             elif (is_smooth := self._is_smooth(position, moved)) is not None:
-                yield from (
-                    [self._derivative(position, label)]
-                    if is_smooth
-                    else self._by_level(position, label)
-                )
+                yield from (self._derivative if is_smooth else self._by_level)(position, label)
 
     def _discrete(self, discrete: Any) -> list[int]:
         positions = []
@@ -131,7 +128,7 @@ class Variables:
 
     @cached_property
     def sample(self) -> Array:
-        """A few rows out of order, among them those where each feature is least and greatest."""
+        """A few rows in random order, with those of each feature's minimum and maximum."""
         n, features = len(self.frame), self.observed
         some = np.random.default_rng(0).choice(n, min(_SAMPLE, (n + 1) // 2), replace=False)
         return pd.unique(np.concatenate([some, features.argmin(axis=0), features.argmax(axis=0)]))
@@ -140,11 +137,11 @@ class Variables:
     def _sampled(self) -> Array:
         return self.observed[self.sample]
 
-    def _probe(self, position: int, values: Any) -> Array:
-        """Return the features of the sample, by each run of its length in ``values``."""
+    def _sample_features(self, position: int, values: Any) -> Array:
+        """Return the sample's features for each block of ``values``, which is its length."""
         rows = np.tile(self.sample, len(values) // len(self.sample))
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Encoders warn of the values that are made up here.
+            warnings.simplefilter("ignore")  # Encoders warn of these synthetic values.
             found = self.features_at(with_column(self.frame.iloc[rows], position, values), rows)
         return found.reshape(-1, len(self.sample), found.shape[1])
 
@@ -153,19 +150,19 @@ class Variables:
         column, size = self.frame.iloc[:, position], len(self.sample)
         try:
             codes = pd.factorize(column, sort=not is_level_like(column))[0]
-        except TypeError:  # Lists, and the like, which no encoder reads.
+        except TypeError:  # No encoder reads lists and other unhashable values.
             codes = np.full(len(column), -1)
         if codes.max() < 0:
             return np.zeros(self.observed.shape[1], bool)
-        # A row that holds each value; the last place takes those that have none.
-        holders = np.zeros(codes.max() + 2, int)
-        holders[codes] = np.arange(len(codes))
-        chosen = holders[np.linspace(0, codes.max(), size).round().astype(int)]
+        # One row for each value. The last item is for missing values.
+        first_rows = np.zeros(codes.max() + 2, int)
+        first_rows[codes] = np.arange(len(codes))
+        chosen = first_rows[np.linspace(0, codes.max(), size).round().astype(int)]
         chosen = np.where(codes[self.sample] < 0, self.sample, [chosen, chosen[::-1]]).ravel()
-        change = np.abs(self._probe(position, column.iloc[chosen].array) - self._sampled)
+        change = np.abs(self._sample_features(position, column.iloc[chosen].array) - self._sampled)
         return change.max(axis=(0, 1)) > 1e-10 * np.abs(self._sampled).max(axis=0)
 
-    def _ends(self, position: int) -> tuple[Array, Array, Array]:
+    def _perturbed(self, position: int) -> tuple[Array, Array, Array]:
         """Return a number's values, and each a short step up and down within their range."""
         values = self.frame.iloc[:, position].to_numpy(dtype=np.float64, na_value=np.nan)
         known = values[np.isfinite(values)]
@@ -181,27 +178,27 @@ class Variables:
 
     def _is_smooth(self, position: int, moved: Array) -> bool | None:
         """Tell whether a number has a derivative, or else is used as levels. None if unused."""
-        values, up, down = (each[self.sample] for each in self._ends(position))
+        values, up, down = (each[self.sample] for each in self._perturbed(position))
         ends = [up, down, values + (up - values) / 4, values + (down - values) / 4]
         count = self.frame.iloc[:, position].nunique
         try:
-            found = self._probe(position, np.concatenate(ends))
-        except (ValueError, KeyError, IndexError):  # As of an encoder that knows its levels.
+            found = self._sample_features(position, np.concatenate(ends))
+        except (ValueError, KeyError, IndexError):  # An encoder refuses unknown levels.
             if count() <= MOST_LEVELS:
                 return False if moved.any() else None
             raise
         long, short = found[0] - found[1], 4 * (found[2] - found[3])
         ranges = np.ptp(self._sampled, axis=0)
-        noise = 1e-13 * np.abs(self._sampled).max(axis=0)
-        sloping = np.abs(long).max(axis=0) > noise
-        if not (moved.any() or sloping.any()):
+        rounding = 1e-13 * np.abs(self._sampled).max(axis=0)
+        has_slope = np.abs(long).max(axis=0) > rounding
+        if not (moved.any() or has_slope.any()):
             return None
         steps = np.where(up > down, up - down, np.inf)[:, None]
         gaps, sizes = (np.sum(np.abs(each) / steps, axis=0) for each in (long - short, long))
-        if not np.any((moved & ~sloping) | (sloping & (gaps > 0.05 * sizes))):
+        if not np.any((moved & ~has_slope) | (has_slope & (gaps > 0.05 * sizes))):
             return True
         # An encoder that ignores unknown levels jumps at every value, and a threshold at few.
-        jumps = np.any(np.abs(found[:2] - self._sampled) > 0.01 * ranges + noise, axis=(0, 2))
+        jumps = np.any(np.abs(found[:2] - self._sampled) > 0.01 * ranges + rounding, axis=(0, 2))
         if count() <= (MOST_LEVELS if jumps.mean() > 0.5 else FEW):
             return False
         raise NoDerivative(
@@ -215,17 +212,14 @@ class Variables:
         """Return where to look for what has no derivative, as the end of a sentence."""
         return ""
 
-    def _derivative(self, position: int, label: str) -> Contrast:
-        _, up, down = self._ends(position)
+    def _derivative(self, position: int, label: str) -> Iterator[Contrast]:
+        _, up, down = self._perturbed(position)
         # A value that is missing, and so imputed, does not move.
-        steps = np.where(up > down, up - down, np.inf)
-        parts = [
-            replace(
-                p, values=p.values / (steps if p.sources is None else steps[p.sources])[:, None]
-            )
-            for p in self.between(position, up, down).alone
-        ]
-        return Contrast(label, Change(parts))
+        steps, parts = np.where(up > down, up - down, np.inf)[:, None], []
+        for part in self.between(position, up, down).parts:
+            step = steps if part.sources is None else steps[part.sources]
+            parts.append(replace(part, values=part.values / step))
+        yield Contrast(label, Change(parts))
 
     def _by_level(self, position: int, label: str) -> Iterator[Contrast]:
         column, base = self.frame.iloc[:, position], None
@@ -236,8 +230,8 @@ class Variables:
                 f"of effects is {MOST_LEVELS:,}. Merge rare levels, or give dates as numbers."
             )
         for code, level in enumerate(levels):
-            everywhere = column.iloc[np.full(len(column), np.argmax(codes == code))]
-            change = self.between(position, everywhere.array)
+            constant = column.iloc[np.full(len(column), np.argmax(codes == code))]
+            change = self.between(position, constant.array)
             if base is None:
                 base = change
             else:
