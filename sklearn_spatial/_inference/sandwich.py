@@ -1,5 +1,7 @@
 """Covariances from the units' observed scores: White's, clustered, and Kelejian and Prucha's."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse
 
@@ -10,15 +12,35 @@ FEW_CLUSTERS = 20
 _WINDOW, _MOST_ENTRIES = 64, 2e8
 
 
-def sums_by(codes: Array, values: Array) -> Array:
-    """Return the sum of the rows of ``values`` that have each code."""
-    n = len(codes)
-    return sparse.csc_array((np.ones(n, values.dtype), codes, np.arange(n + 1))) @ values
+def sums_by(codes: Array, values: Array, count: int = 0, weights: Array | None = None) -> Array:
+    """Return the weighted sum of the rows of ``values`` for each code, ``count`` at least."""
+    n, count = len(codes), max(count, codes.max() + 1)
+    weights = np.ones(n, values.dtype) if weights is None else weights
+    return sparse.csc_array((weights, codes, np.arange(n + 1)), (count, n)) @ values
 
 
-def small_sample_factor(n_clusters: int, n: int, n_parameters: int) -> float:
-    """Return the usual correction of a clustered covariance, as in Stata and statsmodels."""
-    return n_clusters / max(n_clusters - 1, 1) * (n - 1) / max(n - n_parameters, 1)
+def n_clusters(clusters: Array, counted: Array) -> int:
+    """Return the number of clusters that hold a unit marked ``counted``."""
+    return len(np.unique(clusters[counted]))
+
+
+def sum_of_products(blocks: Iterable[Array], clusters: Array | None = None) -> Array:
+    """Sum the products of the scores of units in one cluster; by default each is its own.
+
+    ``blocks`` are the scores of consecutive units. Clusters bring the small-sample factor of
+    Stata and statsmodels. A unit whose scores are zero does not count in it.
+    """
+    if clusters is None:
+        return sum((block.T @ block for block in blocks), np.zeros(()))
+    sums, counted, start = np.zeros(()), np.zeros(len(clusters), bool), 0
+    for block in blocks:
+        rows = slice(start, start := start + len(block))
+        sums = sums if sums.ndim else np.zeros((clusters.max() + 1, block.shape[1]))
+        present, codes = np.unique(clusters[rows], return_inverse=True)
+        sums[present] += sums_by(codes, block)
+        counted[rows] = block.any(axis=1)
+    count, n, k = n_clusters(clusters, counted), counted.sum(), sums.any(axis=0).sum()
+    return sums.T @ sums * count / max(count - 1, 1) * (n - 1) / max(n - k, 1)
 
 
 def cluster_cautions(n_clusters: int) -> list[str]:
@@ -30,7 +52,7 @@ def cluster_cautions(n_clusters: int) -> list[str]:
 
 
 def nearest_covariance(matrix: Array) -> Array:
-    """Return a difference of covariances without the negative variances that chance gave it."""
+    """Return a difference of covariances with its negative eigenvalues made positive."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
@@ -48,7 +70,7 @@ def windows(graph: Csr) -> Csr:
     n = graph.shape[0]
     reach = step = sparse.csr_array((graph + graph.T + sparse.eye_array(n)) != 0)
     while reach.nnz < n * min(3 * n ** (1 / 3), _WINDOW):
-        # Beside a hub, one more link would take in the whole map.
+        # Next to a hub, one more link would take in the whole map.
         sample = reach[:: 1 + n // 500] @ step
         if sample.nnz / sample.shape[0] > min(n / 4, _MOST_ENTRIES / n):
             break
@@ -60,14 +82,11 @@ def windows(graph: Csr) -> Csr:
     return sparse.csr_array((np.repeat(sizes**-0.5, sizes), reach.indices, reach.indptr), (n, n))
 
 
-def observed_covariance(scores: Array, clusters: Array | None, graph: Csr | None) -> Array:
+def observed_covariance(
+    scores: Array, clusters: Array | None = None, graph: Csr | None = None
+) -> Array:
     """Sum the products of the scores of units in one cluster, and of those near on ``graph``."""
-    sums = scores if clusters is None else sums_by(clusters, scores)
-    total = sums.T @ sums
-    if clusters is not None:
-        counted = scores.any(axis=1)
-        count = len(np.unique(clusters[counted]))
-        total *= small_sample_factor(count, counted.sum(), scores.any(axis=0).sum())
+    total = sum_of_products([scores], clusters)
     if graph is None:
         return total
     B = windows(graph)

@@ -27,19 +27,26 @@ UNIDENTIFIED_CAUTION = (
 
 @dataclass(frozen=True)
 class ChiSquare:
-    """A statistic that is χ² under the null."""
+    """A statistic that is χ² under the null. The degrees of freedom need not be whole.
 
-    statistic: float
-    degrees: int
+    A test that cannot be made has no numbers, and ``omitted`` says why.
+    """
+
+    statistic: float = np.nan
+    degrees: float = np.nan
+    omitted: str = ""
 
     @property
     def p_value(self) -> float:
         return float(special.chdtrc(self.degrees, max(self.statistic, 0)))
 
     def __str__(self) -> str:
+        if self.omitted:
+            return f"not available: {self.omitted}"
         if self.degrees <= 0:
             return "exactly identified"
-        return f"{self.statistic:.3f} on {self.degrees} df, p = {self.p_value:.3g}"
+        degrees = f"{self.degrees:.1f}" if isinstance(self.degrees, float) else self.degrees
+        return f"{self.statistic:.3f} on {degrees} df, p = {self.p_value:.3g}"
 
 
 def overidentification(moments: Array, jacobian: Array, covariance: Array) -> ChiSquare:

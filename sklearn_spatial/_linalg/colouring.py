@@ -18,32 +18,34 @@ _RUN_COLOURS = 32
 
 
 @kernel
-def _colour_runs(indptr: Array, indices: Array, data: Array, n_colours: int, crowded: int) -> Array:
-    """Give each node the colour that the least of a mass spreading from it reaches."""
+def _colour_runs(
+    indptr: Array, indices: Array, data: Array, n_colours: int, hub_degree: int
+) -> Array:
+    """Give each node the colour that a short random walk from it is least likely to reach."""
     n = len(indptr) - 1
     colours = np.full(n, n_colours, np.int32)
     reached = np.full(n, -1, np.int32)
-    mass = np.zeros(n, np.float32)
+    weight = np.zeros(n, np.float32)
     exposure = np.zeros(n_colours + 1, np.float32)
     queue = np.empty(n_colours, np.int32)
     for node in range(n):
-        queue[0], reached[node], mass[node] = node, node, 1
+        queue[0], reached[node], weight[node] = node, node, 1
         exposure[:] = 0
         head, size = 0, 1
         while head < size:
             current = queue[head]
             head += 1
-            if indptr[current + 1] - indptr[current] > crowded and current != node:
+            if indptr[current + 1] - indptr[current] > hub_degree and current != node:
                 continue
-            passed = np.float32(0.3) * mass[current]
+            passed = np.float32(0.3) * weight[current]
             for link in range(indptr[current], indptr[current + 1]):
                 other = np.uint32(indices[np.uint32(link)])
                 share = passed * data[np.uint32(link)]
                 exposure[np.uint32(colours[other])] += share
                 if reached[other] == node:
-                    mass[other] += share
+                    weight[other] += share
                 elif size < len(queue):
-                    queue[size], reached[other], mass[other] = other, node, share
+                    queue[size], reached[other], weight[other] = other, node, share
                     size += 1
         best = node % n_colours
         for colour in range(n_colours):
@@ -77,9 +79,9 @@ def distant_colours(graphs: Sequence[LagGraph], n_colours: int) -> Array:
     """Colour the units with ``n_colours`` (a multiple of 32), and one more for each hub."""
     n, length = graphs[0].n, n_colours // _RUN_COLOURS
     runs = _run_graph([graph.matrix for graph in graphs], length)
-    crowded = 50 + 10 * runs.nnz // runs.shape[0]
+    hub_degree = 50 + 10 * runs.nnz // runs.shape[0]
     indptr, indices = runs.indptr.astype(np.int32), runs.indices.astype(np.int32)
-    run_colours = _colour_runs(indptr, indices, runs.data, _RUN_COLOURS, crowded)
+    run_colours = _colour_runs(indptr, indices, runs.data, _RUN_COLOURS, hub_degree)
     colours = (run_colours[:, None] * length + np.arange(length)).ravel()[:n]
 
     # A hub is close to every colour.

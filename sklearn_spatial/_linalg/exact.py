@@ -58,17 +58,22 @@ class ExactInverse:
         return np.linalg.inv(np.eye(self.graph.n) - self.lag * self.graph.matrix.toarray())
 
     def _sweeps(self, dtype: np.dtype) -> float:
-        """Gauss-Seidel's rough cost: it contracts twice as fast as the power series."""
+        """Estimate the Gauss-Seidel sweeps needed: it contracts twice as fast as the series."""
         return np.log(_TOLERANCE[dtype]) / (2 * np.log(max(self._contraction, 1e-3)))
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
-        """Factor the matrix if that pays for the number of columns about to be solved."""
+        """Factor the matrix if that is cheaper than sweeps for this many columns."""
         # In sweeps of one column: a factor costs thousands, and a solve with it about twelve.
         cost = 1_500 if self.graph.n <= 5_000 else 15_000
         per_column = 4 if self.graph.n <= 5_000 else 12
         sweeps = self._sweeps(dtype) * (1 - max(self.lag, 0) ** 2 * self.graph.radius**2) ** 0.4
-        pays = columns * (sweeps - per_column) > cost
-        if pays and self.graph.n > TINY and self._triangles is None and self.graph.factors_cheaply:
+        is_cheaper = columns * (sweeps - per_column) > cost
+        if (
+            is_cheaper
+            and self.graph.n > TINY
+            and self._triangles is None
+            and self.graph.factors_cheaply
+        ):
             self._triangles = _Triangles(self.graph, self.lag)
 
     def apply(self, values: Array, *, transposed: bool = False) -> Array:

@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +15,8 @@ from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.limit import LimitInverse, LongRun
 from sklearn_spatial._linalg.precision import LagStructure
 from sklearn_spatial._linalg.probing import Moments, Pairs
-from sklearn_spatial._linalg.scales import EXACT_UNITS, Scales
 from sklearn_spatial._linalg.series import SeriesInverse
+from sklearn_spatial._linalg.variances import EXACT_UNITS, VarianceSolver
 from sklearn_spatial._types import Array
 
 __all__ = ["EDGE", "EXACT_UNITS", "Operator", "SpatialFilter"]
@@ -26,6 +27,7 @@ Factor = ExactInverse | SeriesInverse | LimitInverse
 EDGE = 0.99
 
 
+@dataclass(eq=False)
 class SpatialFilter:
     """The graphs of a model, and how to invert their filters.
 
@@ -33,34 +35,28 @@ class SpatialFilter:
     filter is the identity.
     """
 
-    def __init__(
-        self,
-        n: int,
-        lagged: Sequence[LagGraph],
-        errors: LagGraph | None = None,
-        *,
-        inverse: str = "exact",
-        series_order: int = 3,
-    ) -> None:
-        self.n, self.lagged, self.errors = n, list(lagged), errors
-        self.graphs = self.lagged + ([] if errors is None else [errors])
-        self.inverse, self.series_order = inverse, series_order
-        self.scales = Scales(n, self.graphs, inverse == "exact")
+    n: int
+    lagged: Sequence[LagGraph]
+    errors: LagGraph | None = None
+    inverse: str = "exact"
+    series_order: int = 3
+
+    def __post_init__(self) -> None:
+        self.graphs = [*self.lagged, *([] if self.errors is None else [self.errors])]
+        self.variances = VarianceSolver(self.n, self.graphs, self.inverse == "exact")
 
     @property
     def limits(self) -> Array:
         """Each lag's bound: the stable region is where no lag's size reaches its own."""
-        return np.array([1 / graph.radius for graph in self.graphs])
+        return self.variances.limits
 
     def with_graphs(
         self, lagged: Sequence[LagGraph], errors: LagGraph | None = None
     ) -> "SpatialFilter":
         """Return a filter on other graphs that inverts in the same way."""
         n = next((graph.n for graph in [*lagged, errors] if graph), self.n)
-        other = SpatialFilter(
-            n, lagged, errors, inverse=self.inverse, series_order=self.series_order
-        )
-        other.scales.ranks = self.scales.ranks if n == self.n else None
+        other = replace(self, n=n, lagged=lagged, errors=errors)
+        other.variances.ranks = self.variances.ranks if n == self.n else None
         return other
 
     def among(self, units: slice) -> "SpatialFilter":
@@ -71,10 +67,8 @@ class SpatialFilter:
             LagGraph(g.matrix[units, units], None if g.row_sums is None else g.row_sums[units])
             for g in self.graphs
         ]
-        errors, n = None if self.errors is None else graphs.pop(), units.stop - units.start
-        return SpatialFilter(
-            n, graphs, errors, inverse=self.inverse, series_order=self.series_order
-        )
+        errors = None if self.errors is None else graphs.pop()
+        return replace(self, n=units.stop - units.start, lagged=graphs, errors=errors)
 
     def at(self, lags: Sequence[float] | Array) -> "Operator":
         """Return the operator at these lags."""
@@ -122,15 +116,16 @@ def _apply_with_slopes(factors: Sequence[Factor], values: Array) -> tuple[Array,
 class Operator:
     """A spatial filter at given lags. Its methods take a vector or a block of columns."""
 
-    def __init__(self, family: SpatialFilter, lags: Array, factors: list[Factor]) -> None:
-        self.family, self.lags, self.n = family, lags, family.n
-        self.factors = factors
-        self._mean_factors = factors[: len(family.lagged)]
+    def __init__(self, spatial_filter: SpatialFilter, lags: Array, factors: list[Factor]) -> None:
+        self.filter, self.lags, self.n = spatial_filter, lags, spatial_filter.n
+        self.factors, self.family = factors, spatial_filter
+        self._mean_factors = factors[: len(spatial_filter.lagged)]
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
         """Announce that many columns will be solved, so that a factor may be made."""
         for factor in self.factors:
-            factor.prepare(columns, dtype)
+            if isinstance(factor, ExactInverse):
+                factor.prepare(columns, dtype)
 
     def mean(self, values: Array) -> Array:
         """Return ``A⁻¹ values``."""
@@ -159,30 +154,37 @@ class Operator:
         return _apply_with_slopes(self.factors, values)
 
     def moments(
-        self, *, slopes: bool = False, pairs: Pairs | None = None, rough: bool = False
+        self,
+        *,
+        slopes: bool = False,
+        pairs: Pairs | None = None,
+        approximate: bool = False,
+        rough: bool = False,
     ) -> Moments:
         """Return σ², the diagonal of T, the covariances of ``pairs``, and maybe their slopes.
 
-        ``rough`` allows unbiased values with a few percent of noise in each, at the cost of a
-        few solves: enough for averages, and for a descent's first steps. Without slopes, it
+        ``approximate`` allows unbiased values with a few percent of noise in each, at the cost of a
+        few solves: enough for averages, and for an optimiser's first steps. Without slopes, it
         matters only beyond ``EXACT_UNITS``.
         """
-        return self.family.scales.moments(self, slopes, pairs, rough)
+        return self.filter.variances.moments(self, slopes, pairs, approximate or rough)
 
     @cached_property
-    def rough_variance(self) -> Array:
-        return self.moments(rough=True).variance
+    def approximate_variance(self) -> Array:
+        return self.moments(approximate=True).variance
 
     def sigma(self, rows: Array | None = None) -> Array:
         """Return σ, for all units or for ``rows``."""
-        return self.moments().sigma if rows is None else self.family.scales.sigma(self, rows)
+        return self.moments().sigma if rows is None else self.filter.variances.sigma(self, rows)
 
 
 def by_period(
-    family: SpatialFilter, codes: Array | None, wanted: Array
+    spatial_filter: SpatialFilter, codes: Array | None, wanted: Array
 ) -> Iterator[tuple[slice, SpatialFilter]]:
     """Yield the units and the filter of each ``wanted`` period. ``codes`` are sorted."""
     for code in wanted:
-        start, stop = (0, family.n) if codes is None else np.searchsorted(codes, [code, code + 1])
+        start, stop = (
+            (0, spatial_filter.n) if codes is None else np.searchsorted(codes, [code, code + 1])
+        )
         rows = slice(int(start), int(stop))
-        yield rows, family.among(rows)
+        yield rows, spatial_filter.among(rows)

@@ -36,13 +36,15 @@ class LongRun:
         self._has_lag = (graph.totals > 0).astype(float)
         units = np.arange(graph.n)
         self._mean = sparse.csr_array((self._shares, (self._component, units)), (count, graph.n))
-        self._spread = sparse.csr_array((self._has_lag, (units, self._component)), (graph.n, count))
+        self._members = sparse.csr_array(
+            (self._has_lag, (units, self._component)), (graph.n, count)
+        )
         self._graph = graph
 
     def times(self, values: Array, transposed: bool = False) -> Array:
         if transposed:
-            return (self._mean.T @ (self._spread.T @ values)).astype(values.dtype)
-        return (self._spread @ (self._mean @ values)).astype(values.dtype)
+            return (self._mean.T @ (self._members.T @ values)).astype(values.dtype)
+        return (self._members @ (self._mean @ values)).astype(values.dtype)
 
     def row_products(self) -> tuple[Array, Array, Array, Array]:
         """Return the diagonals of W∞, W W', W W∞' and W∞ W∞'."""
@@ -63,9 +65,6 @@ class LimitInverse:
         self.graph, self.lag, self._long_run = graph, lag, long_run
         self._tail = lag**2 / (1 - lag)
         self._tail_slope = lag * (2 - lag) / (1 - lag) ** 2
-
-    def prepare(self, columns: int, dtype: np.dtype) -> None:
-        """Do nothing: the closed form has no factor."""
 
     def apply(self, values: Array, *, transposed: bool = False) -> Array:
         rows = self.graph.columns if transposed else self.graph.rows

@@ -21,9 +21,6 @@ class SeriesInverse:
     def __init__(self, graph: LagGraph, lag: float, order: int) -> None:
         self.graph, self.lag, self.order = graph, lag, order
 
-    def prepare(self, columns: int, dtype: np.dtype) -> None:
-        """Do nothing: a series has no factor."""
-
     def _polynomial(self, coefficients: list[float], values: Array, transposed: bool) -> Array:
         rows = self.graph.columns if transposed else self.graph.rows
         total = coefficients[-1] * values

@@ -27,7 +27,7 @@ def varying_filter(graph: LagGraph | None, lags: Array) -> Operator:
     return SpatialFilter(graph.n, [scaled]).at([largest])
 
 
-class ScaleTable:
+class SigmaTable:
     """Each unit's σ as a function of a lag that it shares with its surroundings.
 
     Good to a percent or two: enough for the steps of a fit, which then cost no probing.
@@ -35,14 +35,14 @@ class ScaleTable:
     """
 
     def __init__(self, graph: LagGraph) -> None:
-        family = SpatialFilter(graph.n, [graph])
+        spatial_filter = SpatialFilter(graph.n, [graph])
         few = graph.n <= 2 * _COLOURS
         colours = np.arange(graph.n) if few else distant_colours([graph], _COLOURS)
         self._knots = np.linspace(-1, 1, 7) * np.arctanh(LOCAL_EDGE)
         self._log_sigma = np.zeros((graph.n, len(self._knots)))
         for k, share in enumerate(np.tanh(self._knots)):
             if abs(share) > 1e-9:
-                operator = family.at([share / graph.radius])
+                operator = spatial_filter.at([share / graph.radius])
                 self._log_sigma[:, k] = np.log(probe(operator, colours, np.float32).sigma)
         self._weights = CubicSpline(self._knots, np.eye(len(self._knots)))
 

@@ -13,17 +13,17 @@ from sklearn_spatial._regression.links import Link, information, normal_scores, 
 from sklearn_spatial._types import Array
 
 
-class Spread(NamedTuple):
+class WorkingWeights(NamedTuple):
     """A matrix for each unit, ``diag(own) - shared shared'``, such as its residuals' covariance."""
 
     own: Array
     shared: Array | None = None
 
-    def weighted(self, weights: Array | None) -> "Spread":
+    def weighted(self, weights: Array | None) -> "WorkingWeights":
         if weights is None:
             return self
         shared = None if self.shared is None else np.sqrt(weights)[:, None] * self.shared
-        return Spread(weights[:, None] * self.own, shared)
+        return WorkingWeights(weights[:, None] * self.own, shared)
 
     def times(self, change: Array) -> Array:
         if self.shared is None:
@@ -61,7 +61,7 @@ class Choice:
 
     @cached_property
     def scale(self) -> Array | None:
-        """What takes `misses` to `residuals`; None for one."""
+        """The factor from `raw_residuals` to `residuals`; None for one."""
         return None
 
     def log_likelihoods(self, y: Array) -> Array:
@@ -71,20 +71,22 @@ class Choice:
         """Return the log-likelihood of the outcomes taken as independent."""
         return float(self.log_likelihoods(y).sum())
 
-    def misses(self, y: Array) -> Array:
+    def raw_residuals(self, y: Array) -> Array:
         """Return ``y - p``."""
         return (y[:, None] == np.arange(1, self.index.shape[1] + 1)) - self.shares
 
     def residuals(self, y: Array) -> Array:
-        return self.misses(y)
+        return self.raw_residuals(y)
 
-    def variance(self) -> Spread:
-        """Return the covariance of the misses."""
-        return Spread(self.shares, self.shares)
+    def variance(self) -> WorkingWeights:
+        """Return the covariance of the raw residuals."""
+        return WorkingWeights(self.shares, self.shares)
 
-    def spread(self, y: Array | None = None) -> Spread:
+    def working_weights(self, y: Array | None = None) -> WorkingWeights:
         """Return minus the residuals' derivative in the index: at ``y``, or else its mean."""
         return self.variance()
+
+    spread = working_weights
 
     def slope(self, c: int, d: int) -> tuple[Array, Array]:
         """Return the derivative of class c's probability in column d, and its own in the index."""
@@ -131,11 +133,11 @@ class BinaryChoice(Choice):
     def residuals(self, y: Array) -> Array:
         return self._at(y)[1]
 
-    def variance(self) -> Spread:
-        return Spread(self.probabilities.prod(axis=1, keepdims=True))
+    def variance(self) -> WorkingWeights:
+        return WorkingWeights(self.probabilities.prod(axis=1, keepdims=True))
 
-    def spread(self, y: Array | None = None) -> Spread:
-        return Spread(information(self.link, self.index) if y is None else self._at(y)[2])
+    def working_weights(self, y: Array | None = None) -> WorkingWeights:
+        return WorkingWeights(information(self.link, self.index) if y is None else self._at(y)[2])
 
     def slope(self, c: int, d: int) -> tuple[Array, Array]:
         slope = (2 * c - 1) * np.exp(self.link.log_pdf(self.values))

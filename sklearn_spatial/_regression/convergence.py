@@ -7,7 +7,7 @@ from sklearn_spatial._types import Array
 
 
 def not_converged(max_iter: int) -> str:
-    """Say that the descent stopped short."""
+    """Say that the optimiser stopped short."""
     return (
         f"The fit did not converge (max_iter={max_iter}); the model uses its last estimate. "
         "Raise max_iter, or use fewer features."

@@ -27,7 +27,7 @@ class Link(Protocol):
         """Return the generalised residual, and minus its derivative in the index."""
 
 
-class _Logit:
+class _LogitLink:
     name = "logit"
 
     def cdf(self, index: Array) -> Array:
@@ -44,11 +44,11 @@ class _Logit:
 
     def residuals(self, index: Array, y: Array) -> tuple[Array, Array]:
         sign = 2.0 * y - 1
-        miss = 1 / (1 + np.exp(np.minimum(sign * index, 700)))
-        return sign * miss, miss * (1 - miss)
+        error = 1 / (1 + np.exp(np.minimum(sign * index, 700)))
+        return sign * error, error * (1 - error)
 
 
-class _Probit:
+class _ProbitLink:
     name = "probit"
 
     def cdf(self, index: Array) -> Array:
@@ -70,12 +70,7 @@ class _Probit:
         return residual, np.clip(residual * (residual + index), 0, 1)
 
 
-LINKS: dict[str, Link] = {"logit": _Logit(), "probit": _Probit()}
-
-
-def log_likelihood(link: Link, index: Array, y: Array) -> float:
-    """Return the log-likelihood of 0/1 outcomes taken as independent."""
-    return float(link.log_cdf((2.0 * y - 1) * index).sum())
+LINKS: dict[str, Link] = {"logit": _LogitLink(), "probit": _ProbitLink()}
 
 
 def residual_scale(link: Link, index: Array) -> Array:

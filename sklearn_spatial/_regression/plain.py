@@ -21,7 +21,7 @@ SEPARATION = (
 
 @dataclass(frozen=True)
 class PlainFit:
-    """``separated``: some coefficient has no finite best value, and was stopped on its way."""
+    """``separated``: some coefficient has no finite estimate, and diverges along ``last_step``."""
 
     beta: Array
     index: Array
@@ -68,7 +68,7 @@ def fit_plain(
 
     beta = np.zeros(p) if start is None else start
     if start is None and offset is None and weights is None and n >= 100_000:
-        # A thin sample gets near the answer for a fraction of the cost of one full step.
+        # A subsample gives a close start for a fraction of the cost of one full step.
         sample = fit_plain(
             np.ascontiguousarray(X[::16]), y[::16], link, ridge=np.eye(p) + penalty / 16
         )

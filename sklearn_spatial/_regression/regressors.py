@@ -8,7 +8,7 @@ import numpy as np
 
 from sklearn_spatial._compile import over_rows
 from sklearn_spatial._linalg.algebra import cross_products
-from sklearn_spatial._regression.choices import Spread
+from sklearn_spatial._regression.choices import WorkingWeights
 from sklearn_spatial._types import Array
 
 # Rows taken at once: each has a product for every column and class.
@@ -78,9 +78,9 @@ class Regressors:
             return own
         return np.hstack([own, np.einsum("icg,ic->ig", self.directions, residuals)])
 
-    def information(self, spread: Spread, other: "Regressors | None" = None) -> Array:
-        """Return ``J' spread J``, or ``J' spread other``."""
-        own, shared = spread
+    def information(self, working: WorkingWeights, other: "Regressors | None" = None) -> Array:
+        """Return ``J' working J``, or ``J' working other``."""
+        own, shared = working
         if shared is None:
             sides = [[*J.blocks, J.directions[:, 0]] for J in (self, other) if J is not None]
             return cross_products(sides[0], None if other is None else sides[1], own[:, 0])

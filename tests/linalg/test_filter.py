@@ -11,7 +11,7 @@ from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial._linalg.filter import EXACT_UNITS, SpatialFilter
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.probing import probe
-from sklearn_spatial._linalg.pushing import Pusher
+from sklearn_spatial._linalg.relaxation import LocalSolver
 from sklearn_spatial._linalg.series import sparse_moments
 from sklearn_spatial._linalg.varying import varying_filter
 from sklearn_spatial._models.gmm.linearized import adjustment
@@ -47,18 +47,18 @@ def test_operator_equals_the_dense_product(graphs, lags, order):
 @pytest.mark.parametrize("method", ["exact", "series", "limit"])
 @pytest.mark.parametrize("n_graphs", [1, 3])
 def test_slopes_match_finite_differences_on_asymmetric_weights(graphs, method, n_graphs):
-    def family():
+    def spatial_filter():
         errors = graphs[2] if n_graphs == 3 else None
         return filter_on(*graphs[: min(n_graphs, 2)], errors=errors, inverse=method)
 
     lags = np.array([0.5, 0.3, -0.4])[:n_graphs]
-    moments = family().at(lags).moments(slopes=True)
+    moments = spatial_filter().at(lags).moments(slopes=True)
     for name in ("variance", "diagonal"):
         expected = slopes(
-            lambda at, name=name: getattr(family().at(at).moments(), name), lags, 1e-5
+            lambda at, name=name: getattr(spatial_filter().at(at).moments(), name), lags, 1e-5
         )
         assert_allclose(getattr(moments, f"d_{name}"), expected, atol=1e-5)
-    expected = slopes(lambda at: adjustment([family().at(at).moments()])[0], lags, 1e-5)
+    expected = slopes(lambda at: adjustment([spatial_filter().at(at).moments()])[0], lags, 1e-5)
     assert_allclose(adjustment([moments])[1], expected, atol=1e-5)
 
 
@@ -101,20 +101,22 @@ def test_limit_is_taken_in_each_component():
 
 
 def test_limit_refuses_weights_that_are_not_standardised(graphs):
-    family = SpatialFilter(120, [LagGraph(sparse.csr_array(2 * graphs[0]))], inverse="limit")
+    spatial_filter = SpatialFilter(
+        120, [LagGraph(sparse.csr_array(2 * graphs[0]))], inverse="limit"
+    )
     with pytest.raises(ValueError, match="standardize=True"):
-        family.at([0.1])
+        spatial_filter.at([0.1])
 
 
 def test_stable_region_follows_the_spectral_radius(graphs):
     raw = ((graphs[0] + graphs[0].T) > 0).astype(float)
-    family = SpatialFilter(120, [LagGraph(sparse.csr_array(raw))])
+    spatial_filter = SpatialFilter(120, [LagGraph(sparse.csr_array(raw))])
     limit = 1 / np.linalg.eigvalsh(raw).max()
-    assert 0.98 * limit < family.limits[0] <= limit
+    assert 0.98 * limit < spatial_filter.limits[0] <= limit
     expected = np.linalg.norm(inverse(raw, 0.9 * limit), axis=1)
-    assert_allclose(family.at([0.9 * limit]).sigma(), expected, rtol=1e-9)
+    assert_allclose(spatial_filter.at([0.9 * limit]).sigma(), expected, rtol=1e-9)
     with pytest.raises(ValueError, match="not stable"):
-        family.at([1.01 * limit])
+        spatial_filter.at([1.01 * limit])
 
 
 def large_family(kind, n):
@@ -138,7 +140,7 @@ def large_family(kind, n):
         weights["W"] = links + links.T
     graphs = read_training_data(sample.data, None, weights).graphs.values()
     if kind == "both signs":
-        return varying_filter(LagGraph(*graphs), np.where(np.arange(n) < n / 4, -0.3, 0.5)).family
+        return varying_filter(LagGraph(*graphs), np.where(np.arange(n) < n / 4, -0.3, 0.5)).filter
     return SpatialFilter(n, [LagGraph(graph) for graph in graphs])
 
 
@@ -158,10 +160,10 @@ def large_family(kind, n):
     ],
 )
 def test_sigma_keeps_its_tolerance_on_large_graphs(kind, n, lags):
-    family = large_family(kind, n)
+    spatial_filter = large_family(kind, n)
     rows = np.arange(0, n, 17)
     block = (np.arange(n)[:, None] == rows).astype(float)
-    for graph, lag in zip(family.graphs, lags, strict=True):
+    for graph, lag in zip(spatial_filter.graphs, lags, strict=True):
         if kind in ("no geography", "network"):
             start = block
             for _ in range(15):
@@ -169,26 +171,30 @@ def test_sigma_keeps_its_tolerance_on_large_graphs(kind, n, lags):
         else:
             block = splu((sparse.eye_array(n) - lag * graph.matrix).T.tocsc()).solve(block)
     expected, tolerance = np.linalg.norm(block, axis=0), 1e-8 if n <= EXACT_UNITS else 1e-3
-    operator = family.at(lags)
+    operator = spatial_filter.at(lags)
     assert_allclose(operator.sigma()[rows], expected, rtol=tolerance)
     assert_allclose(operator.sigma(rows), expected, rtol=tolerance)
-    assert_allclose(operator.moments(rough=True).sigma.mean(), operator.sigma().mean(), rtol=2e-3)
+    assert_allclose(
+        operator.moments(approximate=True).sigma.mean(), operator.sigma().mean(), rtol=2e-3
+    )
 
 
 @pytest.mark.parametrize("lag", [0.4, -0.6])
-def test_pushed_moments_and_slopes_match_exact_ones(graphs, lag):
+def test_relaxed_moments_and_slopes_match_exact_ones(graphs, lag):
     exact = filter_on(graphs[0]).at([lag]).moments(slopes=True)
-    pusher = Pusher(LagGraph(sparse.csr_array(graphs[0])), lag)
+    solver = LocalSolver(LagGraph(sparse.csr_array(graphs[0])), lag)
     expected = np.column_stack([exact.variance, exact.diagonal, exact.d_variance, exact.d_diagonal])
-    assert_allclose(pusher.accurate(np.arange(120), True), expected, rtol=2e-3, atol=5e-3)
-    assert_allclose(pusher.accurate(np.array([9, 3])), expected[[9, 3], :2], rtol=1e-3)
-    assert pusher.accurate(np.arange(120), budget=0.5) is None
+    assert_allclose(solver.accurate(np.arange(120), True), expected, rtol=2e-3, atol=5e-3)
+    assert_allclose(solver.accurate(np.array([9, 3])), expected[[9, 3], :2], rtol=1e-3)
+    assert solver.accurate(np.arange(120), budget=0.5) is None
 
 
-def test_rough_moments_of_a_large_map_give_its_adjustment():
+def test_approximate_moments_of_a_large_map_give_its_adjustment():
     operator = large_family("map", 40_000).at([0.4])
-    rough, exact = (adjustment([operator.moments(rough=flag)])[0] for flag in (True, False))
-    assert_allclose(rough, exact, 1e-3)
+    approximate, exact = (
+        adjustment([operator.moments(approximate=flag)])[0] for flag in (True, False)
+    )
+    assert_allclose(approximate, exact, 1e-3)
 
 
 def test_thread_limits_are_respected_and_change_nothing():

@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from sklearn_spatial._models.local import windows as module
-from sklearn_spatial._models.local.bandwidth import tainted_rows
+from sklearn_spatial._models.local.bandwidth import rows_holding_target
 from sklearn_spatial._models.local.errors import local_errors
 from sklearn_spatial._models.local.mixed import MixedProblem, fit_surface
 from sklearn_spatial._models.local.windows import Windows
@@ -32,7 +32,7 @@ def test_sums_follow_the_dense_kernel(windows, width):
     used = windows.sums(widths, np.eye(300))
     misplaced = np.abs(used - kernel).sum(axis=1) / kernel.sum(axis=1)
     assert misplaced.mean() < (1e-12 if windows.exact else 0.15)
-    assert_allclose(windows.spread(widths, np.eye(300)), used.T, atol=1e-12)
+    assert_allclose(windows.transposed_sums(widths, np.eye(300)), used.T, atol=1e-12)
     assert_allclose(windows.sums(widths, np.eye(300), power=2), used**2, atol=1e-12)
     assert_allclose(windows.sums_at(windows.points, widths, windows.pool(np.eye(300))), used)
 
@@ -63,14 +63,14 @@ def test_cross_validation_windows_never_see_the_own_target():
 
     y = sample.target.to_numpy()
     changed = y + 100 * (np.arange(200) == 7)
-    omit, only_own = tainted_rows(sample.W), sparse.eye_array(200, format="csr")
+    omit, only_own = rows_holding_target(sample.W), sparse.eye_array(200, format="csr")
     assert_allclose(sums(changed, omit), sums(y, omit))
     assert np.abs(sums(changed, only_own) - sums(y, only_own)).max() > 10
 
 
 def test_dense_weights_leave_cross_validation_a_window():
     distances = cdist(*[np.random.default_rng(0).random((300, 2))] * 2) + np.diag([np.inf] * 300)
-    omit = tainted_rows(sparse.csr_array(1 / distances)).toarray()
+    omit = rows_holding_target(sparse.csr_array(1 / distances)).toarray()
     assert omit.sum(axis=1).max() < 30
     assert omit[distances.argmin(axis=1), np.arange(300)].mean() > 0.9
 

@@ -1,7 +1,7 @@
 """The bias, to order 1/n, of GMM with moments on products of neighbours' residuals.
 
 Fitted residuals are less alike than true ones, since the intercept and the lag absorb what
-neighbours share, and that pulls a lag down. So does, by less, the convexity of the correlation
+neighbours share, which biases a lag downwards. So does, by less, the convexity of the correlation
 that a lag implies. The terms of the second-order expansion are averaged over
 outcomes drawn from the fitted model.
 """
@@ -27,7 +27,7 @@ def _forms(matrices: list[Csr], left: Array, right: Array) -> Array:
 
 
 class _Draws:
-    """One period's misses ``y - p`` under the fitted model, and the moments that they give."""
+    """One period's raw residuals under the fitted model, and the moments that they give."""
 
     def __init__(self, part: PeriodConditions, index: Index, seed: int) -> None:
         period, values = part.period, index.choice.index[:, 0]
@@ -36,11 +36,11 @@ class _Draws:
         noise = index.operator.noise(white[feature_ranks(period.X)]) / index.moments.sigma[:, None]
         # Mirrored draws make the result the same whichever class is called positive.
         outcomes = np.hstack([noise, -noise]) > -normal_scores(link, values)[:, None]
-        self.misses: Array = outcomes - link.cdf(values)[:, None]
+        self.residuals: Array = outcomes - link.cdf(values)[:, None]
         self.matrices = part.products.matrices(n) if part.products else []
         loadings = period.weigh(residual_scale(link, values))[:, None] * part.Z.of_class(0)[1]
-        linear = (loadings @ part.root).T @ self.misses
-        self.moments = np.vstack([linear, _forms(self.matrices, self.misses, self.misses)])
+        linear = (loadings @ part.root).T @ self.residuals
+        self.moments = np.vstack([linear, _forms(self.matrices, self.residuals, self.residuals)])
         self._gradient = np.exp(link.log_pdf(values))[:, None] * index.jacobian.of_class(0)[1]
         self._positions = period.positions
 
@@ -50,15 +50,17 @@ class _Draws:
         The square of the move along ``directions`` is left to the moments' curvature.
         """
         moved, along = (self._gradient @ each[self._positions] for each in (errors, directions))
-        change = _forms(self.matrices, moved - 2 * self.misses, moved).mean(axis=1)
+        change = _forms(self.matrices, moved - 2 * self.residuals, moved).mean(axis=1)
         change -= _forms(self.matrices, along, along).sum(axis=1)
         return np.pad(change, (len(self.moments) - len(change), 0))
 
-    def tilt(self, unmet: Array, size: int) -> Array:
-        """Return the covariance of the products' slopes with the moments that are left unmet."""
-        found, own = np.zeros(size), unmet[len(unmet) - len(self.matrices) :]
+    def slope_covariance(self, remaining: Array, size: int) -> Array:
+        """Return the covariance of the products' slopes with the remaining moments."""
+        found, own = np.zeros(size), remaining[len(remaining) - len(self.matrices) :]
         for A, values in zip(self.matrices, own, strict=True):
-            found[self._positions] += (A + A.T) @ (self.misses @ values) @ self._gradient / _DRAWS
+            found[self._positions] += (
+                (A + A.T) @ (self.residuals @ values) @ self._gradient / _DRAWS
+            )
         return found
 
 
@@ -82,22 +84,30 @@ def without_bias(conditions: Conditions, theta: Array) -> Array:
     covariance = errors @ errors.T / _DRAWS
 
     # 2. What those errors add to the moments: through the residuals, and through the curvature
-    # along the directions in which the spatial parameters err.
+    # along the directions in which the spatial parameters vary.
     directions = covariance[:, k:] @ inverse_root(covariance[k:, k:])
     shift = np.concatenate([each.absorbed(errors, directions) for each in draws])
     room = bounds - np.abs(theta)
     for direction in directions.T:
         step = 0.5 / max(1.0, np.max(np.abs(direction) / room))
-        low, high = (conditions.at(theta + s * direction, rough=True)[1] for s in (-step, step))
+        low, high = (
+            conditions.at(theta + s * direction, approximate=True)[1] for s in (-step, step)
+        )
         shift += (low - high) @ direction / (4 * step)
 
-    # 3. The moments that the estimate leaves unmet pull on it through their own slopes.
-    unmet = np.split(moments - slopes @ errors, np.cumsum([len(each.moments) for each in draws]))
-    tilt = np.sum(
-        [each.tilt(part, len(theta)) for each, part in zip(draws, unmet, strict=False)], 0
+    # 3. The moments that remain at the estimate are correlated with their own slopes.
+    remaining = np.split(
+        moments - slopes @ errors, np.cumsum([len(each.moments) for each in draws])
     )
-    bias = response @ shift + bread @ tilt
+    correlated = np.sum(
+        [
+            each.slope_covariance(part, len(theta))
+            for each, part in zip(draws, remaining, strict=False)
+        ],
+        0,
+    )
+    bias = response @ shift + bread @ correlated
 
-    # 4. The expansion holds only for a bias that is small beside the error and the room left.
+    # 4. The expansion holds only for a bias that is small beside the error, and within the bounds.
     allowed = np.minimum(np.sqrt(np.diag(covariance)), room / 2)
     return theta - bias / np.max(np.abs(bias) / np.maximum(allowed, 1e-12), initial=1.0)

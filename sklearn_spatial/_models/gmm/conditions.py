@@ -34,13 +34,13 @@ class PeriodConditions:
     ) -> "PeriodConditions":
         """Weigh as if all of the period's units had the same probabilities.
 
-        No class is then special, and a rare one's moments are not drowned by the others'.
+        No class is then special, and a rare one's moments count as much as the others'.
         """
         basis = instruments.basis
         if period.weights is not None:
             gram = instruments.project(*instruments.blocks, weight=period.weights) @ basis
             basis = basis @ inverse_root(gram)
-        mean = period.spread(choice, observed).total() / (period.counts.sum() or 1.0)
+        mean = period.working_weights(choice, observed).total() / (period.counts.sum() or 1.0)
         root = inverse_root(np.maximum(mean, 1e-8) if len(mean) == 1 else mean)
         return cls(
             period, Regressors.of(instruments.blocks, len(mean)), np.kron(basis, root), basis
@@ -53,18 +53,18 @@ class PeriodConditions:
         """Weigh by the inverse of the moments' covariance under independence."""
         Z = Regressors.of(instruments.blocks, period.n_indices)
         basis = np.kron(instruments.basis, np.eye(period.n_indices))
-        spread = basis.T @ Z.information(period.spread(choice)) @ basis
-        return cls(period, Z, basis @ inverse_root(spread))
+        working = basis.T @ Z.information(period.working_weights(choice)) @ basis
+        return cls(period, Z, basis @ inverse_root(working))
 
     def linear(self, choice: Choice, jacobian: Regressors) -> tuple[Array, Array]:
         """Return the weighted linear moments, and minus their Jacobian."""
-        slopes = self.Z.information(self.period.spread(choice, observed=True), jacobian)
+        slopes = self.Z.information(self.period.working_weights(choice, observed=True), jacobian)
         return self.Z.project(self.period.residuals(choice)) @ self.root, self.root.T @ slopes
 
-    def at(self, theta: Array, rough: bool) -> tuple[Array, Array, Index]:
+    def at(self, theta: Array, approximate: bool) -> tuple[Array, Array, Index]:
         """Return all the weighted moments, minus their Jacobian, and the index."""
         pairs = self.products.pairs if self.products else None
-        index = self.period.index_at(theta, pairs=pairs, rough=rough)
+        index = self.period.index_at(theta, pairs=pairs, approximate=approximate)
         moments, slopes = self.linear(index.choice, index.jacobian)
         if self.products:
             values, jacobian = self.products.evaluate(self.period, index)
@@ -92,9 +92,9 @@ class Conditions:
         triples = zip(self.parts, choices, jacobians, strict=True)
         return self._stacked([part.linear(choice, jacobian) for part, choice, jacobian in triples])
 
-    def at(self, theta: Array, rough: bool = False) -> tuple[Array, Array, list[Index]]:
+    def at(self, theta: Array, approximate: bool = False) -> tuple[Array, Array, list[Index]]:
         """Return the weighted moments, minus their Jacobian in theta, and the indices."""
-        found = [part.at(theta, rough) for part in self.parts]
+        found = [part.at(theta, approximate) for part in self.parts]
         return *self._stacked([each[:2] for each in found]), [each[2] for each in found]
 
     def unweighted(self, response: Array) -> list[tuple[Array, Array]]:
@@ -111,7 +111,7 @@ class Conditions:
 def conditions_at(problem: Problem, step: str | None, theta: Array) -> Conditions:
     """Return the moment conditions of a step, given the estimate of the step before."""
     has_errors = problem.filter.errors is not None
-    indices = problem.indices_at(theta, rough=has_errors)
+    indices = problem.indices_at(theta, approximate=has_errors)
     if step == "instruments":
         # λ is left to the product moments: its column is nearly a multiple of the index.
         all_instruments = [

@@ -1,4 +1,4 @@
-"""Outcomes of all periods, drawn with the fitted margins and the dependence that the data show."""
+"""Outcomes of all periods, drawn with the fitted probabilities and the observed dependence."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,7 +13,7 @@ from sklearn_spatial._inference.sandwich import sums_by
 from sklearn_spatial._linalg.filter import Operator, SpatialFilter
 from sklearn_spatial._linalg.sweeps import SparseRows
 from sklearn_spatial._models.gmm.problem import Period
-from sklearn_spatial._models.gmm.simulation import LARGE, Common, Simulator, draw_classes
+from sklearn_spatial._models.gmm.simulation import LARGE, ClusterEffect, Simulator, draw_classes
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.ranks import feature_ranks
 from sklearn_spatial._types import Array
@@ -51,22 +51,24 @@ class Copula:
     def simulators(self) -> list[Simulator]:
         found = []
         for t, period in enumerate(self.periods):
-            family = period.filter
-            if family.inverse != "exact":
+            spatial_filter = period.filter
+            if spatial_filter.inverse != "exact":
                 # Series and limit inverses understate the dependence at a distance.
-                family = SpatialFilter(family.n, family.lagged, family.errors)
-            ranks = feature_ranks(period.X) if family.n <= LARGE else None
-            found.append(Simulator(family, ranks, self._seed + t))
+                spatial_filter = SpatialFilter(
+                    spatial_filter.n, spatial_filter.lagged, spatial_filter.errors
+                )
+            ranks = feature_ranks(period.X) if spatial_filter.n <= LARGE else None
+            found.append(Simulator(spatial_filter, ranks, self._seed + t))
         return found
 
-    def misses(self, t: int, classes: Array, label: int) -> Array:
+    def raw_residuals(self, t: int, classes: Array, label: int) -> Array:
         """Return ``y - p`` for one class in period t, units by draws."""
         precision = np.float32 if len(classes) > LARGE else np.float64
         return (classes == label) - self.choices[t].probabilities[:, label, None].astype(precision)
 
-    def _weighted_misses(self, t: int, classes: Array) -> list[Array]:
+    def _weighted_residuals(self, t: int, classes: Array) -> list[Array]:
         period, count = self.periods[t], len(self.periods[t].counts)
-        return [period.weigh(self.misses(t, classes, c)) for c in range(count == 2, count)]
+        return [period.weigh(self.raw_residuals(t, classes, c)) for c in range(count == 2, count)]
 
     @cached_property
     def _between(self) -> list[list[SparseRows]]:
@@ -92,9 +94,9 @@ class Copula:
     def _dependence(self, t: int, classes: Array) -> Array:
         """Return ``Σ e'We`` over the classes, for each draw and graph."""
         total = np.zeros((classes.shape[1], len(self._between[t])))
-        for misses in self._weighted_misses(t, classes):
+        for residuals in self._weighted_residuals(t, classes):
             for g, graph in enumerate(self._between[t]):
-                total[:, g] += np.einsum("ij,ij->j", misses, graph.times(misses))
+                total[:, g] += np.einsum("ij,ij->j", residuals, graph.times(residuals))
         return total
 
     @cached_property
@@ -108,10 +110,10 @@ class Copula:
 
         return [matched(t) for t in range(len(self.periods))]
 
-    def _likeness(self, classes: Sequence[Array]) -> Array:
-        """Return the sum of the products of misses inside clusters, for each draw."""
+    def _within_products(self, classes: Sequence[Array]) -> Array:
+        """Return the sum of the products of residuals inside clusters, for each draw."""
         assert self.clusters is not None
-        by_period = [self._weighted_misses(t, own) for t, own in enumerate(classes)]
+        by_period = [self._weighted_residuals(t, own) for t, own in enumerate(classes)]
         by_class = map(np.vstack, zip(*by_period, strict=True))
         squares = [(sums_by(self.clusters, e) ** 2).sum(0) - (e**2).sum(0) for e in by_class]
         return np.sum(squares, axis=0)
@@ -121,10 +123,12 @@ class Copula:
         """The share of the noise's variance that is common to a cluster."""
         if self.clusters is None:
             return 0.0
-        observed = self._likeness([period.y[:, None] for period in self.periods])[0]
+        observed = self._within_products([period.y[:, None] for period in self.periods])[0]
         means: list[float] = []
         for share in _SHARES:
-            means.append(np.mean(self.run(self._likeness, 16 if self.n > LARGE else 64, share)))
+            means.append(
+                np.mean(self.run(self._within_products, 16 if self.n > LARGE else 64, share))
+            )
             if means[-1] > observed:
                 break
         return float(np.interp(observed, np.maximum.accumulate(means), _SHARES[: len(means)]))
@@ -137,10 +141,10 @@ class Copula:
         for period, simulator, operator in zip(
             self.periods, self.simulators, self.operators, strict=True
         ):
-            common = None
+            effect = None
             if share and (codes := self.clusters) is not None:
-                common = Common(codes[period.rows], int(codes.max()) + 1, share, self._seed)
-            sources.append(simulator.source(operator, n_draws, common))
+                effect = ClusterEffect(codes[period.rows], int(codes.max()) + 1, share, self._seed)
+            sources.append(simulator.source(operator, n_draws, effect))
         width = min(128 if self.n <= LARGE else 32, max(8, -(-n_draws // 4) * 2))
 
         def work(batch: int) -> Any:

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import special
 
 from sklearn_spatial._inference import specification
-from sklearn_spatial._inference.sandwich import cluster_cautions
+from sklearn_spatial._inference.sandwich import cluster_cautions, n_clusters
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
 from sklearn_spatial._models.gmm.copula import Copula
 from sklearn_spatial._models.gmm.influence import Influence
 from sklearn_spatial._models.gmm.linearized import jacobians_at_zero
-from sklearn_spatial._models.gmm.marginal import Unlagged, fit_unlagged, local_likelihood
+from sklearn_spatial._models.gmm.marginal import UnlaggedFit, fit_unlagged, local_likelihood
 from sklearn_spatial._models.gmm.problem import Index, Problem
 from sklearn_spatial._models.gmm.sampling import Sampling
 from sklearn_spatial._models.gmm.simulation import LARGE
@@ -41,7 +41,7 @@ class ChoiceInference:
         return self.problem.indices_at(self.theta)
 
     @cached_property
-    def plain(self) -> Unlagged:
+    def plain(self) -> UnlaggedFit:
         return fit_unlagged(self.problem)
 
     @cached_property
@@ -85,8 +85,8 @@ class MomentInference(ChoiceInference):
         self._influence, self._cov_type, self._seed = influence, cov_type, seed
         self._clusters, self._is_weighted = clusters, is_weighted
         self._has_lag = problem.has_links[:, : len(problem.filter.lagged)]
-        # A covariance is a sum over units, and on a large map the noise of a rough σ cancels.
-        self.rough = max(period.filter.n for period in problem.periods) > LARGE
+        # A covariance is a sum over units, so on a large map an approximate σ is enough.
+        self.approximate = max(period.filter.n for period in problem.periods) > LARGE
 
     @property
     def is_robust(self) -> bool:
@@ -96,14 +96,18 @@ class MomentInference(ChoiceInference):
     @cached_property
     def working_indices(self) -> list[Index]:
         """The indices that a covariance rests on."""
-        return self.problem.indices_at(self.theta, rough=True) if self.rough else self.indices
+        return (
+            self.problem.indices_at(self.theta, approximate=True)
+            if self.approximate
+            else self.indices
+        )
 
     @cached_property
     def _sampling(self) -> Sampling:
         periods, theta = self.problem.periods, self.theta
         choices: list[Choice]
-        if self.rough and "working_indices" not in vars(self):
-            choices = [period.rough_choice(theta) for period in periods]
+        if self.approximate and "working_indices" not in vars(self):
+            choices = [period.approximate_choice(theta) for period in periods]
         else:
             choices = [index.choice for index in self.working_indices]
         lags = [period.split(theta)[1] for period in periods]
@@ -115,7 +119,7 @@ class MomentInference(ChoiceInference):
         if self._clusters is None:
             return 0
         counted = [period.weigh(np.ones(len(period.y))) > 0 for period in self.problem.periods]
-        return len(np.unique(self._clusters[np.concatenate(counted)]))
+        return n_clusters(self._clusters, np.concatenate(counted))
 
     @cached_property
     def _unidentified(self) -> Array:
@@ -159,9 +163,9 @@ class MomentInference(ChoiceInference):
         # The intercept of an absent class moves nothing, and λ has a moment of its own.
         slopes[:, np.abs(slopes).max(axis=0, initial=0) < 1e-7] = 0
         slopes[:, problem.lag_positions[:, len(problem.filter.lagged) :]] = 0
-        return specification.overidentification(moments, slopes, self._side_by_side(influences))
+        return specification.overidentification(moments, slopes, self._joint_covariance(influences))
 
-    def _side_by_side(self, influences: list[Influence]) -> Array:
+    def _joint_covariance(self, influences: list[Influence]) -> Array:
         """Return the joint covariance of statistics of which each period has its own."""
         sizes = [part.response.shape[1] for part in influences]
         periods = np.repeat(np.arange(len(sizes)), sizes)
@@ -170,9 +174,9 @@ class MomentInference(ChoiceInference):
             replace(part, response=part.response @ places[periods == t])
             for t, part in enumerate(influences)
         ]
-        # Between periods, many moments would leave more noise than an inverse can bear.
-        trust = max(0.0, 1 - 5 * len(periods) / min(max(self._n_clusters, 1), 1_000))
-        return self._sampling.covariance(wide) * np.where(periods == periods[:, None], 1, trust)
+        # Between periods, the covariances of many moments are too noisy to invert, and are shrunk.
+        kept = max(0.0, 1 - 5 * len(periods) / min(max(self._n_clusters, 1), 1_000))
+        return self._sampling.covariance(wide) * np.where(periods == periods[:, None], 1, kept)
 
     @cached_property
     def instrument_strength(self) -> float:

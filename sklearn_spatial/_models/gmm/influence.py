@@ -10,7 +10,7 @@ from sklearn_spatial._compile import over_rows
 from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._models.gmm.conditions import conditions_at
 from sklearn_spatial._models.gmm.linearized import Linearization, LinearSolve, adjustment, linearize
-from sklearn_spatial._models.gmm.marginal import Unlagged, local_likelihood
+from sklearn_spatial._models.gmm.marginal import UnlaggedFit, local_likelihood
 from sklearn_spatial._models.gmm.problem import Index, Period, Problem
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.regressors import CHUNK, Regressors
@@ -19,7 +19,7 @@ from sklearn_spatial._types import Array, Csr
 
 @dataclass(frozen=True)
 class Influence:
-    """Statistics as functions of one period's misses ``e = y - p``.
+    """Statistics as functions of one period's raw residuals ``e = y - p``.
 
     They move by ``(Z'e) @ response``, and by ``e'Pe`` times the direction for each matrix P and
     direction in ``products``. ``left_out`` gives some units' own parts as the papers take them
@@ -85,13 +85,13 @@ def _left_out_errors(solve: LinearSolve, t: int) -> Array:
     """Return each unit's errors in a linear solve's last regression, fitted without it."""
     part, choice = solve.conditions.parts[t], solve.plain.choices[t]
     period, Z, m = part.period, part.Z, part.period.n_indices
-    spread, response = (
-        period.spread(choice, True),
+    working, response = (
+        period.working_weights(choice, True),
         solve.conditions.unweighted(solve.response)[t][0],
     )
     gram = part.basis @ part.basis.T
-    projected = np.kron(gram, np.eye(m)) @ Z.information(spread, solve.jacobians[t])
-    target = period.residuals(choice) + spread.times(choice.index)
+    projected = np.kron(gram, np.eye(m)) @ Z.information(working, solve.jacobians[t])
+    target = period.residuals(choice) + working.times(choice.index)
     fitted = projected @ solve.theta[period.positions]
     hat = (projected @ response[:, period.positions].T).reshape(len(gram), -1)
 
@@ -103,41 +103,43 @@ def _left_out_errors(solve: LinearSolve, t: int) -> Array:
         if period.weights is not None:
             weights = period.weights[start:stop, None]
             leverage, explained = leverage * weights[:, None], explained * weights
-        missed = target[start:stop] - explained
+        unexplained = target[start:stop] - explained
         # The excess over one keeps a unit that decides a parameter alone from being singular.
-        return np.linalg.solve((1 + 1e-9) * np.eye(m) - leverage, missed[:, :, None])[:, :, 0]
+        return np.linalg.solve((1 + 1e-9) * np.eye(m) - leverage, unexplained[:, :, None])[:, :, 0]
 
     return np.concatenate(over_rows(errors, len(target), CHUNK))
 
 
-def _drifts(solved: Linearization, solve: LinearSolve, responses: list[Array]) -> list[Array]:
+def _through_plain_fit(
+    solved: Linearization, solve: LinearSolve, responses: list[Array]
+) -> list[Array]:
     """Return the response through the plain fit, from which the lags' gradient is built.
 
     Without it, the intercept's error would be too large by a factor of ``1 / (1 - ρ)``.
     """
     problem, choices = solve.conditions.problem, solve.plain.choices
     k, held = problem.n_beta, solved.kept if solve is solved.second else None
-    pulled = np.zeros((problem.size, problem.size))
+    sensitivity = np.zeros((problem.size, problem.size))
     for t, part in enumerate(solve.conditions.parts):
         period, X = part.period, solve.jacobians[t].columns
-        spill = np.zeros(X.shape)
+        lagged = np.zeros(X.shape)
         for g, lag in enumerate(period.split(solve.theta)[1]):
-            spill += (g != held) * lag * period.filter.lagged[g].rows.times(X)
-        spread = period.spread(choices[t], observed=True)
-        moved = part.Z.information(spread, Regressors.of([spill], period.n_indices))
-        pulled[period.positions[: moved.shape[1]]] += moved.T @ responses[t]
+            lagged += (g != held) * lag * period.filter.lagged[g].rows.times(X)
+        working = period.working_weights(choices[t], observed=True)
+        moved = part.Z.information(working, Regressors.of([lagged], period.n_indices))
+        sensitivity[period.positions[: moved.shape[1]]] += moved.T @ responses[t]
     plain = local_likelihood(problem, solve.plain.theta, choices, solve.jacobians, observed=True)
-    drift = inverse(plain.curvature[:k, :k]) @ pulled[:k]
+    through_beta = inverse(plain.curvature[:k, :k]) @ sensitivity[:k]
     return [
         -np.kron(Z.basis @ Z.project(J.columns), np.eye(period.n_indices))
-        @ drift[period.positions[: J.n_own]]
+        @ through_beta[period.positions[: J.n_own]]
         for period, Z, J in zip(problem.periods, solved.instruments, solve.jacobians, strict=True)
     ]
 
 
-def linearized_influence(problem: Problem, plain: Unlagged, adjust: bool) -> list[Influence]:
+def linearized_influence(problem: Problem, plain: UnlaggedFit, adjust: bool) -> list[Influence]:
     """Return the influence of the linearised estimate, through both parts and the adjustment."""
-    solved, k, rough = linearize(problem, plain), problem.n_beta, not problem.is_small
+    solved, k, approximate = linearize(problem, plain), problem.n_beta, not problem.is_small
     identity = np.eye(problem.size)
     # Each stage, with the derivative of the final estimate in that stage's own.
     stages = [(solved.first, identity)]
@@ -146,7 +148,9 @@ def linearized_influence(problem: Problem, plain: Unlagged, adjust: bool) -> lis
         kept = np.unique(problem.lag_positions[:, solved.kept])
         at_kept, passed_on = second.plain.theta.copy(), 0 * identity
         at_kept[kept] = solved.theta[kept]
-        jacobians = [index.jacobian for index in problem.indices_at(at_kept, rough=rough)]
+        jacobians = [
+            index.jacobian for index in problem.indices_at(at_kept, approximate=approximate)
+        ]
         _, slopes = second.conditions.linear(second.plain.choices, jacobians)
         passed_on[kept] = identity[kept] - slopes[:, kept].T @ second.response
         stages = [(solved.first, passed_on), (second, identity)]
@@ -154,9 +158,13 @@ def linearized_influence(problem: Problem, plain: Unlagged, adjust: bool) -> lis
     adjusted = identity.copy()
     if adjust:
         # The adjustment is a mean over the units, which a sample of a large map gives.
-        sample = problem.thinned.periods if problem.thinned.strength(solved.theta).max() < 1 else []
+        sample = (
+            problem.subsample.periods if problem.subsample.strength(solved.theta).max() < 1 else []
+        )
         operators = [p.filter.at(p.split(solved.theta)[1]) for p in sample or problem.periods]
-        factor, slopes = adjustment([each.moments(slopes=True, rough=rough) for each in operators])
+        factor, slopes = adjustment(
+            [each.moments(slopes=True, approximate=approximate) for each in operators]
+        )
         adjusted[:k, :k] *= factor
         np.add.at(
             adjusted[:, :k], problem.lag_positions.ravel(), np.outer(slopes, solved.theta[:k])
@@ -165,9 +173,11 @@ def linearized_influence(problem: Problem, plain: Unlagged, adjust: bool) -> lis
     own, whole = [], []
     for solve, onward in stages:
         responses = [linear for linear, _ in solve.conditions.unweighted(solve.response)]
-        drifts = _drifts(solved, solve, responses)
+        indirect = _through_plain_fit(solved, solve, responses)
         own.append([response @ onward @ adjusted for response in responses])
-        whole.append([(a + b) @ onward @ adjusted for a, b in zip(responses, drifts, strict=True)])
+        whole.append(
+            [(a + b) @ onward @ adjusted for a, b in zip(responses, indirect, strict=True)]
+        )
 
     errors = cache(lambda stage, t: _left_out_errors(stages[stage][0], t))
 

@@ -18,11 +18,11 @@ from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._linalg.probing import Moments
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
 from sklearn_spatial._models.gmm.marginal import (
-    Unlagged,
-    climb_from_plain,
+    UnlaggedFit,
     fit_marginal,
     fit_unlagged,
-    tamed,
+    maximise_from_plain,
+    penalise_if_separated,
 )
 from sklearn_spatial._models.gmm.problem import Estimate, Problem
 from sklearn_spatial._regression.instruments import Instruments
@@ -33,7 +33,7 @@ from sklearn_spatial._types import Array
 STRONG_LAG = 0.5
 # The replacement fit stays this far inside the stable region.
 FALLBACK_EDGE = 0.95
-# A weak lag's fit may trail the plain model's by this much log-likelihood a row, by chance.
+# A weak lag's fit may fall short of the plain model's by this much log-likelihood a row, by chance.
 SLACK = 0.002
 
 
@@ -44,7 +44,7 @@ class LinearSolve:
     ``theta`` moves by the weighted moments times ``response``.
     """
 
-    plain: Unlagged
+    plain: UnlaggedFit
     conditions: Conditions
     jacobians: list[Regressors]
     response: Array
@@ -52,7 +52,7 @@ class LinearSolve:
 
 
 def jacobians_at_zero(
-    problem: Problem, plain: Unlagged, columns: Sequence[Array], held: int | None = None
+    problem: Problem, plain: UnlaggedFit, columns: Sequence[Array], held: int | None = None
 ) -> list[Regressors]:
     """Return the Jacobian of each period's index at zero lags. Graph ``held`` has no effect."""
     jacobians = []
@@ -65,7 +65,10 @@ def jacobians_at_zero(
 
 
 def _linear_solve(
-    problem: Problem, plain: Unlagged, jacobians: list[Regressors], instruments: list[Instruments]
+    problem: Problem,
+    plain: UnlaggedFit,
+    jacobians: list[Regressors],
+    instruments: list[Instruments],
 ) -> LinearSolve:
     """Project the residuals' gradient on the instruments, and regress the residuals on that."""
     triples = zip(problem.periods, instruments, plain.choices, strict=True)
@@ -90,7 +93,7 @@ class Linearization:
     kept: int = 0
 
 
-def linearize(problem: Problem, plain: Unlagged, report: Report = silent) -> Linearization:
+def linearize(problem: Problem, plain: UnlaggedFit, report: Report = silent) -> Linearization:
     # 1. Solve for all lags at once.
     report("linear solve")
     periods, instruments = problem.periods, problem.instruments()
@@ -150,15 +153,15 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
     del solved  # The instruments are the largest arrays of a fit.
 
     strength, reason = problem.strength(theta), "is outside the stable region"
-    if plain.runaway is not None:
+    if plain.divergence is not None:
         reason = "rests on coefficients that have no finite value"
     elif strength.max() < EDGE:
         # 3. Undo the shrinkage of β that linearising causes.
         report("adjustment")
         operators = [period.filter.at(period.split(theta)[1]) for period in periods]
-        moments = [operator.moments(rough=True) for operator in operators]
+        moments = [operator.moments(approximate=True) for operator in operators]
         factor, _ = adjustment(moments)
-        # Beside a rough σ, single precision is enough, and takes a third of the sweeps.
+        # With an approximate σ, single precision is enough, and takes a third of the sweeps.
         precision = np.float64 if problem.is_small else np.float32
         indices = [
             operator.mean((p.X @ p.split(theta)[0]).astype(precision)) / part.sigma[:, None]
@@ -176,10 +179,10 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
 
     bounds = problem.bounds(FALLBACK_EDGE)
     options: dict[str, Any] = {"max_iter": 30, "tol": 0.01, "report": report}
-    problem, plain = tamed(problem, plain)
-    found = climb_from_plain(problem, plain, bounds, **options)
+    problem, plain = penalise_if_separated(problem, plain)
+    found = maximise_from_plain(problem, plain, bounds, **options)
     if problem.is_small:
-        found = fit_marginal(problem, found.theta, bounds, rough=False, **options)
+        found = fit_marginal(problem, found.theta, bounds, approximate=False, **options)
     before, after = (", ".join(f"{lag:.3g}" for lag in each[k:]) for each in (theta, found.theta))
     notice = (
         f"The linearised estimate of the lag ({before}) {reason}. The model uses the likeliest "

@@ -7,10 +7,11 @@ evaluated at the estimate itself. Starting from the plain model, it can only fit
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from sklearn_spatial._linalg.newton import NewtonResult, Quadratic, Report, newton, silent
+from sklearn_spatial._linalg.newton import NewtonResult, Quadratic, Report, newton
 from sklearn_spatial._models.gmm.problem import Estimate, Problem
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.plain import SEPARATION, fit_plain
@@ -19,8 +20,8 @@ from sklearn_spatial._types import Array
 
 # A loss this small predicts every label. Steps beyond it would follow rounding errors.
 _PERFECT = 1e-3
-# Under separation, a prior of ten on standardised coefficients stops them from running away.
-_FAINT = 1e-2
+# Under separation, a prior of ten on standardised coefficients keeps them finite.
+_SEPARATION_RIDGE = 1e-2
 
 
 def local_likelihood(
@@ -36,23 +37,23 @@ def local_likelihood(
     for period, choice, jacobian in zip(problem.periods, choices, jacobians, strict=True):
         at = period.positions
         gradient[at] -= jacobian.project(period.residuals(choice))
-        curvature[np.ix_(at, at)] += jacobian.information(period.spread(choice, observed))
+        curvature[np.ix_(at, at)] += jacobian.information(period.working_weights(choice, observed))
     return Quadratic(value, gradient, curvature, choices)
 
 
 @dataclass(frozen=True)
-class Unlagged:
+class UnlaggedFit:
     """A fit with zero lags.
 
-    ``runaway`` is None, unless some parameter has no finite best value, other than the intercept
-    of a class in a period that lacks it: then it is the direction in which theta was going.
+    ``divergence`` is None, unless some parameter has no finite best value, other than the intercept
+    of a class in a period that lacks it: then it is the direction in which theta diverges.
     """
 
     theta: Array
     choices: list[Choice]
     log_likelihood: float
     n_iter: int
-    runaway: Array | None
+    divergence: Array | None
 
     @property
     def is_perfect(self) -> bool:
@@ -60,24 +61,26 @@ class Unlagged:
 
     @property
     def troubles(self) -> list[str]:
-        return [] if self.runaway is None else [SEPARATION]
+        return [] if self.divergence is None else [SEPARATION]
 
     @property
     def estimate(self) -> Estimate:
         return Estimate.of(self.theta, self.choices, self.n_iter, self.troubles)
 
 
-def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Unlagged:
+def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> UnlaggedFit:
     """Fit the plain model on each period's design, or on ``columns`` in its place."""
     periods, k = problem.periods, problem.n_beta
     matrices = [period.X for period in periods] if columns is None else columns
     if len(periods) == 1 and (only := periods[0]).n_indices == 1:
-        # One pass over the rows for each step: far quicker on a million than the general descent.
+        # One pass over the rows for each step: far quicker on a million than the general case.
         ridge, none = problem.penalty[:k, :k], np.zeros(problem.size - k)
         fit = fit_plain(matrices[0], only.y, only.link, weights=only.weights, ridge=ridge)
-        runaway = np.append(fit.last_step, none) if fit.separated else None
+        divergence = np.append(fit.last_step, none) if fit.separated else None
         choices = [only.choose(fit.index[:, None])]
-        return Unlagged(np.append(fit.beta, none), choices, fit.log_likelihood, fit.n_iter, runaway)
+        return UnlaggedFit(
+            np.append(fit.beta, none), choices, fit.log_likelihood, fit.n_iter, divergence
+        )
 
     start = np.zeros(problem.size)
     designs = [
@@ -108,57 +111,48 @@ def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Un
         return longest
 
     found = newton(evaluate, start, index_change=index_change, enough=_PERFECT)
-    theta, runaway = found.theta, found.step if found.separated else None
-    return Unlagged(theta, choices_at(theta), -found.last.value, found.n_iter, runaway)
+    theta, divergence = found.theta, found.step if found.separated else None
+    return UnlaggedFit(theta, choices_at(theta), -found.last.value, found.n_iter, divergence)
 
 
 def fit_marginal(
-    problem: Problem,
-    start: Array,
-    bounds: Array,
-    *,
-    max_iter: int,
-    tol: float,
-    rough: bool,
-    report: Report = silent,
+    problem: Problem, start: Array, limits: Array, *, approximate: bool, **options: Any
 ) -> NewtonResult:
-    """Climb by Fisher scoring. The result's ``last.extra`` lists the periods' choices."""
+    """Maximise by Fisher scoring, with `newton`'s ``options``. ``extra`` lists the choices."""
 
     def evaluate(theta: Array) -> Quadratic:
-        indices = problem.indices_at(theta, rough=rough)
+        indices = problem.indices_at(theta, approximate=approximate)
         choices, jacobians = [i.choice for i in indices], [i.jacobian for i in indices]
         return local_likelihood(problem, theta, choices, jacobians)
 
     is_large = not problem.is_small
-    return newton(
-        evaluate,
-        start,
-        limits=bounds,
-        max_iter=max_iter,
-        tol=tol,
-        report=report,
-        skip_last_evaluation=is_large,
-    )
+    return newton(evaluate, start, limits=limits, skip_last_evaluation=is_large, **options)
 
 
-def climb_from_plain(
-    problem: Problem, plain: Unlagged, bounds: Array, *, max_iter: int, tol: float, report: Report
+def maximise_from_plain(
+    problem: Problem,
+    plain: UnlaggedFit,
+    bounds: Array,
+    *,
+    max_iter: int,
+    tol: float,
+    report: Report,
 ) -> NewtonResult:
-    """Climb with a rough σ. On a large map, a climb on a sample of it goes most of the way."""
-    climb = partial(fit_marginal, rough=True, report=report)
-    if (sample := problem.thinned) is not problem:
-        start = climb(sample, plain.theta, np.minimum(bounds, sample.bounds()), max_iter=8, tol=3)
-        found = climb(problem, start.theta, bounds, max_iter=min(max_iter, 10), tol=tol)
-        # A sample can mislead, as when it separates the classes.
+    """Maximise with an approximate σ. On a large map, a fit to a subsample gives the start."""
+    fit = partial(fit_marginal, approximate=True, report=report)
+    if (sample := problem.subsample) is not problem:
+        start = fit(sample, plain.theta, np.minimum(bounds, sample.bounds()), max_iter=8, tol=3)
+        found = fit(problem, start.theta, bounds, max_iter=min(max_iter, 10), tol=tol)
+        # A subsample can mislead, as when it separates the classes.
         if found.converged and found.last.value < 2 - plain.log_likelihood:
             return found
-    return climb(problem, plain.theta, bounds, max_iter=max_iter, tol=tol)
+    return fit(problem, plain.theta, bounds, max_iter=max_iter, tol=tol)
 
 
-def tamed(problem: Problem, plain: Unlagged) -> tuple[Problem, Unlagged]:
-    """Return a problem and its plain fit with finite coefficients, which a climb can reach."""
-    if plain.runaway is None:
+def penalise_if_separated(problem: Problem, plain: UnlaggedFit) -> tuple[Problem, UnlaggedFit]:
+    """Return a problem and its plain fit, with a small ridge if the classes are separated."""
+    if plain.divergence is None:
         return problem, plain
-    faint = np.diag(_FAINT * (np.arange(problem.size) < problem.n_beta))
-    problem = replace(problem, penalty=problem.penalty + faint)
-    return problem, replace(fit_unlagged(problem), runaway=plain.runaway)
+    ridge = np.diag(_SEPARATION_RIDGE * (np.arange(problem.size) < problem.n_beta))
+    problem = replace(problem, penalty=problem.penalty + ridge)
+    return problem, replace(fit_unlagged(problem), divergence=plain.divergence)

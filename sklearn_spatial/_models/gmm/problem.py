@@ -15,7 +15,7 @@ from scipy import sparse
 from sklearn_spatial._linalg.filter import EDGE, EXACT_UNITS, Operator, SpatialFilter, by_period
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.probing import Moments, Pairs
-from sklearn_spatial._regression.choices import Choice, Spread, choose
+from sklearn_spatial._regression.choices import Choice, WorkingWeights, choose
 from sklearn_spatial._regression.design import Design, make_design, stand_ins
 from sklearn_spatial._regression.instruments import Instruments, lagged_instruments
 from sklearn_spatial._regression.links import Link
@@ -31,7 +31,7 @@ _PATCHES, _PATCH = 6, 2_048
 class Estimate:
     """What a solver returns.
 
-    ``index`` may rest on a rough σ. ``troubles`` are sentences for a warning and the summary.
+    ``index`` may rest on an approximate σ. ``troubles`` are warnings, which the summary repeats.
     """
 
     theta: Array
@@ -91,9 +91,9 @@ class Period:
     def residuals(self, choice: Choice) -> Array:
         return self.weigh(choice.residuals(self.y))
 
-    def spread(self, choice: Choice, observed: bool = False) -> Spread:
+    def working_weights(self, choice: Choice, observed: bool = False) -> WorkingWeights:
         """Return minus the residuals' derivative in the index: expected, or as observed."""
-        return choice.spread(self.y if observed else None).weighted(self.weights)
+        return choice.working_weights(self.y if observed else None).weighted(self.weights)
 
     def split(self, theta: Array) -> tuple[Array, Array]:
         """Return the period's coefficients, a column for each index, and its lags."""
@@ -101,41 +101,43 @@ class Period:
         return own[:k].reshape(-1, self.n_indices), own[k:]
 
     def _solvable(self, values: Array) -> Array:
-        """Beside a σ that is not exact, single precision is enough, and far quicker."""
+        """With a σ that is not exact, single precision is enough, and far quicker."""
         return values if self.filter.n <= EXACT_UNITS else values.astype(np.float32)
 
-    def thinned(self) -> "Period":
-        """Return a few compact patches of a large period, spread over its map."""
-        n, family = self.filter.n, self.filter
-        if n <= 2.5 * _PATCHES * _PATCH or any(len(graph.hubs) for graph in family.graphs):
+    def subsample(self) -> "Period":
+        """Return a few compact patches of a large period, from all over its map."""
+        n, spatial_filter = self.filter.n, self.filter
+        if n <= 2.5 * _PATCHES * _PATCH or any(len(graph.hubs) for graph in spatial_filter.graphs):
             return self
         starts = np.linspace(0, n - _PATCH, _PATCHES).astype(int)
         units = (starts[:, None] + np.arange(_PATCH)).ravel()
-        graphs = [graph.among(units) for graph in family.graphs]
+        graphs = [graph.among(units) for graph in spatial_filter.graphs]
         if any(
             a.matrix.nnz / a.n < 0.7 * b.matrix.nnz / n
-            for a, b in zip(graphs, family.graphs, strict=True)
+            for a, b in zip(graphs, spatial_filter.graphs, strict=True)
         ):
-            return self  # It is no map.
-        errors = graphs.pop() if family.errors else None
+            return self  # The links are not local.
+        errors = graphs.pop() if spatial_filter.errors else None
         y, weights = self.y[units], None if self.weights is None else self.weights[units]
         counts = np.bincount(y, weights, len(self.counts))
-        own = family.with_graphs(graphs, errors)
-        own.scales.rough_colours = 32
+        own = spatial_filter.with_graphs(graphs, errors)
+        own.variances.approximate_colours = 32
         return replace(self, X=self.X[units], y=y, weights=weights, counts=counts, filter=own)
 
-    def rough_choice(self, theta: Array) -> Choice:
-        """Return the probabilities from a rough σ."""
+    def approximate_choice(self, theta: Array) -> Choice:
+        """Return the probabilities from an approximate σ."""
         coefficients, lags = self.split(theta)
         operator = self.filter.at(lags)
         means = operator.mean(self._solvable(self.X @ coefficients))
-        return self.choose(means / operator.moments(rough=True).sigma[:, None])
+        return self.choose(means / operator.moments(approximate=True).sigma[:, None])
 
-    def index_at(self, theta: Array, *, pairs: Pairs | None = None, rough: bool = False) -> Index:
+    def index_at(
+        self, theta: Array, *, pairs: Pairs | None = None, approximate: bool = False
+    ) -> Index:
         """Return the index and its analytic derivatives, which hold for asymmetric weights too."""
         coefficients, lags = self.split(theta)
         operator = self.filter.at(lags)
-        moments = operator.moments(slopes=True, pairs=pairs, rough=rough)
+        moments = operator.moments(slopes=True, pairs=pairs, approximate=approximate)
         sigma, means = moments.sigma[:, None], operator.mean(self._solvable(self.X))
         index = means @ coefficients / sigma
         directions = -0.5 * index[:, :, None] * (moments.d_variance / sigma**2)[:, None]
@@ -219,9 +221,9 @@ class Problem:
         return float(sum(period.counts.sum() for period in self.periods))
 
     @cached_property
-    def thinned(self) -> "Problem":
+    def subsample(self) -> "Problem":
         """The problem on a sample of each large period, or else itself."""
-        periods = [period.thinned() for period in self.periods]
+        periods = [period.subsample() for period in self.periods]
         if all(a is b for a, b in zip(periods, self.periods, strict=True)):
             return self
         share = sum(period.counts.sum() for period in periods) / self.total_weight
@@ -232,8 +234,8 @@ class Problem:
         order, constant = self.instrument_order, self.design.has_intercept
         return [lagged_instruments(p.X, p.filter.lagged, order, constant) for p in self.periods]
 
-    def indices_at(self, theta: Array, *, rough: bool = False) -> list[Index]:
-        return [period.index_at(theta, rough=rough) for period in self.periods]
+    def indices_at(self, theta: Array, *, approximate: bool = False) -> list[Index]:
+        return [period.index_at(theta, approximate=approximate) for period in self.periods]
 
     def strength(self, theta: Array) -> Array:
         """Return each lag's size as a share of its bound, by period and graph."""
@@ -251,7 +253,7 @@ def make_problem(
     features: Array,
     y: Array,
     link: Link,
-    family: SpatialFilter,
+    spatial_filter: SpatialFilter,
     *,
     codes: Array | None = None,
     fit_intercept: bool = True,
@@ -269,27 +271,27 @@ def make_problem(
     if y.min() < 0:
         weights, y = (y >= 0) * (1.0 if weights is None else weights), np.maximum(y, 0)
     if weights is not None:
-        # Descents and tests count in standard errors, so the weights must add up to their worth.
+        # Tolerances and tests assume weights that add up to the effective sample size.
         unit = weights @ weights / weights.sum()
-        unit = unit if family.graphs else min(unit, 1.0)
+        unit = unit if spatial_filter.graphs else min(unit, 1.0)
         weights, C = weights / unit, C * unit
     design = make_design(features, fit_intercept, weights, codes, keep_aliased=np.inf > C)
     n_periods = 1 if codes is None else int(codes[-1]) + 1
-    n_indices, n_graphs = max(int(y.max()), n_classes - 1), len(family.graphs)
+    n_indices, n_graphs = max(int(y.max()), n_classes - 1), len(spatial_filter.graphs)
     n_intercepts = n_indices * fit_intercept
     shared = n_periods * n_intercepts + np.arange(design.features.shape[1] * n_indices)
     first_lag = n_periods * n_intercepts + len(shared)
 
     periods = []
-    for t, (rows, own) in enumerate(by_period(family, codes, np.arange(n_periods))):
+    for t, (rows, own) in enumerate(by_period(spatial_filter, codes, np.arange(n_periods))):
         own_weights = None if weights is None else weights[rows]
         counts = np.bincount(y[rows], own_weights, n_indices + 1)
         if np.count_nonzero(counts) < 2 <= n_periods:
-            # Any lag would fit one class perfectly, so the period has no say in it.
+            # Any lag would fit one class perfectly, so the period is left out of its estimate.
             empty = LagGraph(sparse.csr_array((own.n, own.n)), np.zeros(own.n))
             own = own.with_graphs([empty] * len(own.lagged), own.errors and empty)
         if n_graphs and own.n <= EXACT_UNITS:
-            own.scales.ranks = feature_ranks(features[rows])
+            own.variances.ranks = feature_ranks(features[rows])
         intercepts = t * n_intercepts + np.arange(n_intercepts)
         lags = first_lag + (0 if pool_lags else t) * n_graphs + np.arange(n_graphs)
         positions = np.concatenate([intercepts, shared, lags])
@@ -300,7 +302,7 @@ def make_problem(
     # As in scikit-learn, many classes are drawn towards their mean, so that none is special.
     centring = np.eye(n_indices) - (n_indices > 1) / (n_indices + 1)
     penalty[np.ix_(shared, shared)] = np.kron(design.squared_coefficients, centring) / C
-    return Problem(design, periods, family, penalty, instrument_order)
+    return Problem(design, periods, spatial_filter, penalty, instrument_order)
 
 
 def by_frequency(y: Array) -> Array:

@@ -85,19 +85,19 @@ class ProductMoments:
         r_slopes = moments.d_covariance / (sigma[i] * sigma[j])[:, None]
         r_slopes -= r[:, None] * (log_sigma_slopes[i] + log_sigma_slopes[j])
 
-        # A logit's margins are joined by the normal copula with the same correlation.
-        scores, miss = normal_scores(link, values), y - link.cdf(values)
+        # A logit's marginal distributions are joined by a normal copula of the same correlation.
+        scores, residuals = normal_scores(link, values), y - link.cdf(values)
         log_density = link.log_pdf(values)
         score_slope = np.exp(log_density + scores**2 / 2) * np.sqrt(2 * np.pi)
         mean, by_first, by_second, by_r = outcome_covariance(scores[i], scores[j], r)
 
         density = np.exp(log_density)
-        through_first = density[i] * miss[j] + score_slope[i] * by_first
-        through_second = density[j] * miss[i] + score_slope[j] * by_second
+        through_first = density[i] * residuals[j] + score_slope[i] * by_first
+        through_second = density[j] * residuals[i] + score_slope[j] * by_second
         by_index = [
             np.bincount(i, weights * through_first, n) + np.bincount(j, weights * through_second, n)
             for weights in self.weights
         ]
         jacobian = -np.reshape(by_index, (-1, n)) @ index.jacobian.of_class(0)[1]
         jacobian[:, -r_slopes.shape[1] :] -= (self.weights * by_r) @ r_slopes
-        return self.weights @ (miss[i] * miss[j] - mean), jacobian
+        return self.weights @ (residuals[i] * residuals[j] - mean), jacobian

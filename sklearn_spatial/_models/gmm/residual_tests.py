@@ -18,27 +18,27 @@ from sklearn_spatial._types import Array
 _DRAWS, _SLOPE_DRAWS = 1_024, 128
 
 
-def _likeness(period: Period, choice: Choice, classes: Array) -> Array:
+def _neighbour_products(period: Period, choice: Choice, classes: Array) -> Array:
     """Return ``e'We``, summed over the classes, by graph, unit and draw."""
     graphs, count = period.filter.lagged, len(period.counts)
     total = np.zeros((len(graphs), *classes.shape))
     for label in range(count == 2, count):
-        misses = period.weigh((classes == label) - choice.probabilities[:, label, None])
+        residuals = period.weigh((classes == label) - choice.probabilities[:, label, None])
         for g, graph in enumerate(graphs):
-            total[g] += misses * graph.rows.times(misses)
+            total[g] += residuals * graph.rows.times(residuals)
     return total
 
 
-def _capacity(period: Period, index: Array) -> Array:
-    """Return what the margins make of a given likeness of the noise, for each graph."""
+def _product_scale(period: Period, index: Array) -> Array:
+    """Return the factor from the noise's correlation to the residuals' products, by graph."""
     shares = period.choose(index).probabilities
     densities = period.weigh(np.exp(-0.5 * special.ndtri(shares) ** 2))
     sums = [np.vdot(densities, graph.matrix @ densities) for graph in period.filter.lagged]
     return np.maximum(sums, 1e-300)
 
 
-def _moved(influence: Influence, classes: Array) -> Array:
-    """Return the estimate's move, but for a constant, in each draw of the classes."""
+def _estimate_change(influence: Influence, classes: Array) -> Array:
+    """Return the estimate's change, up to a constant, in each draw of the classes."""
     parts = (influence.Z.of_class(c) for c in range(influence.Z.n_indices))
     return np.sum(
         [(classes == c).T @ X @ influence.response[at] for c, (at, X) in enumerate(parts, 1)], 0
@@ -46,25 +46,27 @@ def _moved(influence: Influence, classes: Array) -> Array:
 
 
 def _drawn(period: Period, index: Index, influence: Influence, seed: int) -> tuple[Array, Array]:
-    """Return the likeness and the estimate's move by draw, and the likeness's slopes in theta."""
-    family, lags, choice = period.filter, index.operator.lags, index.choice
-    simulator, k = Simulator(family, feature_ranks(period.X), seed), len(lags)
+    """Return the products and the estimate's change by draw, and the products' slopes in theta."""
+    spatial_filter, lags, choice = period.filter, index.operator.lags, index.choice
+    simulator, k = Simulator(spatial_filter, feature_ranks(period.X), seed), len(lags)
 
     def statistics(noise: Iterator[Array]) -> Array:
         classes = draw_classes(choice, noise)
-        likeness = _likeness(period, choice, classes).sum(axis=1).T
-        return np.hstack([likeness, _moved(influence, classes)])
+        products = _neighbour_products(period, choice, classes).sum(axis=1).T
+        return np.hstack([products, _estimate_change(influence, classes)])
 
     draws = simulator.run(index.operator, statistics, _DRAWS)
-    slopes, base = np.zeros((k, draws.shape[1] - k)), _capacity(period, choice.index)
+    slopes, base = np.zeros((k, draws.shape[1] - k)), _product_scale(period, choice.index)
     for at, nudge in zip(period.positions, 1e-5 * np.eye(len(period.positions)), strict=True):
-        growth = _capacity(period, choice.index + index.jacobian.times(nudge)) / base
+        growth = _product_scale(period, choice.index + index.jacobian.times(nudge)) / base
         slopes[:, at] = draws[:, :k].mean(axis=0) * (growth - 1) / 1e-5
     for at, step in zip(
-        period.positions[-k:], np.diag(family.limits - np.abs(lags)) / 5, strict=True
+        period.positions[-k:], np.diag(spatial_filter.limits - np.abs(lags)) / 5, strict=True
     ):
         up, down = (
-            simulator.run(family.at(lags + each), statistics, _SLOPE_DRAWS)[:, :k].mean(axis=0)
+            simulator.run(spatial_filter.at(lags + each), statistics, _SLOPE_DRAWS)[:, :k].mean(
+                axis=0
+            )
             for each in (step, -step)
         )
         slopes[:, at] += (up - down) / (2 * step.sum())
@@ -74,20 +76,24 @@ def _drawn(period: Period, index: Index, influence: Influence, seed: int) -> tup
 def choice_residual_dependence(
     problem: Problem, theta: Array, indices: list[Index], places: Array | None, seed: int
 ) -> ChiSquare:
-    """Compare the likeness of neighbours' residuals with that in draws from the marginal fit.
+    """Compare the products of neighbours' residuals with those in draws from the marginal fit.
 
-    The draws also show how the estimate, and with it the likeness expected, would vary.
+    The draws also show how the estimate, and with it the expected products, would vary.
     """
     influences, k = marginal_influence(problem, theta, indices), len(problem.filter.lagged)
     periods = list(zip(problem.periods, indices, influences, strict=True))
     drawn = [_drawn(*each, seed + t) for t, each in enumerate(periods)]
     draws, slopes = (np.sum(part, axis=0) for part in zip(*drawn, strict=True))
     covariance = np.atleast_2d(np.cov((draws[:, :k] - draws[:, k:] @ slopes.T).T))
-    observed = [_likeness(p, index.choice, p.y[:, None])[:, :, 0].T for p, index, _ in periods]
+    observed = [
+        _neighbour_products(p, index.choice, p.y[:, None])[:, :, 0].T for p, index, _ in periods
+    ]
     excess = np.vstack(observed).sum(axis=0) - draws[:, :k].mean(axis=0)
     if places is not None:
         # The draws take periods as independent. Widen them by what each place has in common.
-        moves = [i.Z.scores(index.choice.misses(p.y)) @ i.response for p, index, i in periods]
+        moves = [
+            i.Z.scores(index.choice.raw_residuals(p.y)) @ i.response for p, index, i in periods
+        ]
         parts = np.vstack([each - each.mean(axis=0) for each in observed])
         parts -= np.vstack(moves) @ slopes.T
         covariance *= max(1.0, np.sum(sums_by(places, parts) ** 2) / np.sum(parts**2))

@@ -1,16 +1,16 @@
-"""The covariance of a model's statistics: the one sandwich.
+"""The covariance of a model's statistics, under spatial dependence and clusters.
 
 It is a sum over pairs of units. A pair inside a cluster, and a weighted unit with itself, count as
 observed. All other pairs count as in draws from the copula.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse, special
 
-from sklearn_spatial._inference.sandwich import nearest_covariance, small_sample_factor
+from sklearn_spatial._inference.sandwich import nearest_covariance, sum_of_products, sums_by
 from sklearn_spatial._models.gmm.copula import Copula
 from sklearn_spatial._models.gmm.influence import Influence
 from sklearn_spatial._models.gmm.simulation import LARGE
@@ -19,19 +19,15 @@ from sklearn_spatial._types import Array, Csr
 
 # Sums over this many clusters or regions, in all draws together, give a variance within 3%.
 _ENOUGH = 4_096
-# Beyond this many clusters, their observed squares can stand alone.
+# Beyond this many clusters, their observed squares are accurate enough.
 _FEW = 60
-
-
-def _membership(codes: Array, count: int, values: Array) -> sparse.csc_array:
-    return sparse.csc_array((values, codes, np.arange(len(codes) + 1)), (count, len(codes)))
 
 
 class Sampling:
     """How the outcomes vary from sample to sample.
 
     With ``cov_type="independent"`` only observed residuals count, as in the papers. With
-    ``"spatial"`` outcomes are drawn with the fitted margins and correlated neighbours.
+    ``"spatial"`` outcomes are drawn with the fitted probabilities and correlated neighbours.
     """
 
     def __init__(self, copula: Copula, cov_type: str, is_weighted: bool = False) -> None:
@@ -60,46 +56,39 @@ class Sampling:
         So their variances are floored at the drawn ones, and widened as by Student's t.
         """
         inside, observed = self._inside(influences), self._observed(influences)
-        worth = self._worth
+        effective = self._effective_clusters
         # Where weights follow the outcomes, the draws overstate a unit's own variance.
-        floored = 0.0 if self._is_weighted else min(1.0, (_FEW / worth) ** 2)
+        floored = 0.0 if self._is_weighted else min(1.0, (_FEW / effective) ** 2)
         shortfall = 1 - np.diag(observed) / np.maximum(np.diag(inside), 1e-300)
         root = np.sqrt(floored * np.clip(shortfall, 0, 1))
-        student = special.stdtrit(max(worth - 1, 4), 0.975) / special.ndtri(0.975)
+        student = special.stdtrit(max(effective - 1, 4), 0.975) / special.ndtri(0.975)
         return (drawn - inside + observed + inside * np.outer(root, root)) * student**2
 
     @cached_property
-    def _worth(self) -> float:
-        """The number of clusters of equal size that the real ones are worth."""
+    def _effective_clusters(self) -> float:
+        """The effective number of clusters, given their unequal sizes."""
         assert self._copula.clusters is not None
         sizes = np.bincount(self._copula.clusters)
         return float(sizes.sum() ** 2 / np.sum(sizes**2))
 
     def _observed(self, influences: Sequence[Influence], left_out: bool = False) -> Array:
         """Square the observed scores of each cluster, or of each unit."""
-        clusters, size = self._copula.clusters, influences[0].response.shape[1]
-        count = 0 if clusters is None else int(clusters.max()) + 1
-        total, sums = np.zeros((size, size)), np.zeros((count, size))
-        for period, choice, part in zip(self._periods, self._choices, influences, strict=True):
-            misses = choice.misses(period.y)
-            for start in range(0, len(misses), CHUNK):
-                rows = slice(start, start + CHUNK)
-                if left_out and part.left_out:
-                    scores = part.left_out(rows)
-                else:
-                    scores = part.Z[rows].scores(misses[rows]) @ part.response
-                if clusters is None:
-                    total += scores.T @ scores
-                else:
-                    np.add.at(sums, clusters[period.rows][rows], scores)
-        if clusters is None:
-            return total
-        counted = np.concatenate([p.weigh(np.ones(len(p.y))) > 0 for p in self._periods])
-        count, free = len(np.unique(clusters[counted])), sums.any(axis=0).sum()
-        return sums.T @ sums * small_sample_factor(count, counted.sum(), free)
+
+        def scores() -> Iterator[Array]:
+            for period, choice, part in zip(self._periods, self._choices, influences, strict=True):
+                residuals = choice.raw_residuals(period.y)
+                for rows in (
+                    slice(start, start + CHUNK) for start in range(0, len(residuals), CHUNK)
+                ):
+                    if left_out and part.left_out:
+                        yield part.left_out(rows)
+                    else:
+                        yield part.Z[rows].scores(residuals[rows]) @ part.response
+
+        return sum_of_products(scores(), self._copula.clusters)
 
     def _expected(self, influences: Sequence[Influence]) -> Array:
-        """Return the covariance of independent outcomes that have the fitted margins."""
+        """Return the covariance of independent outcomes that have the fitted probabilities."""
         pairs = zip(influences, self._choices, strict=True)
         return np.sum(
             [i.response.T @ i.Z.information(c.variance()) @ i.response for i, c in pairs], axis=0
@@ -118,12 +107,13 @@ class Sampling:
         count, width = int(codes.max()) + 1, classes[0].shape[1]
         total = np.zeros((width, count, influences[0].response.shape[1]))
         for t, (period, part) in enumerate(zip(self._periods, influences, strict=True)):
-            own = _membership(codes[period.rows], count, np.zeros(len(period.y)))
             for c in range(part.Z.n_indices):
                 positions, matrix = part.Z.of_class(c)
-                for draw, misses in enumerate(self._copula.misses(t, classes[t], c + 1).T):
-                    own.data[:] = misses
-                    total[draw] += (own @ matrix) @ part.response[positions]
+                for draw, residuals in enumerate(
+                    self._copula.raw_residuals(t, classes[t], c + 1).T
+                ):
+                    sums = sums_by(codes[period.rows], matrix, count, residuals)
+                    total[draw] += sums @ part.response[positions]
         return total
 
     def _inside(self, influences: Sequence[Influence]) -> Array:
@@ -135,7 +125,7 @@ class Sampling:
             sums = self._sums(influences, classes, clusters)
             return np.tensordot(sums, sums, ((0, 1), (0, 1))) / len(sums)
 
-        n_draws = min(int(4 * _ENOUGH / self._worth) + 1, self._n_draws)
+        n_draws = min(int(4 * _ENOUGH / self._effective_clusters) + 1, self._n_draws)
         return np.mean(self._copula.run(squares, n_draws), axis=0)
 
     @property
@@ -152,17 +142,18 @@ class Sampling:
         graphs = [graph for period in self._periods for graph in period.filter.graphs]
         if n <= LARGE or copula.clusters is not None or any(len(g.hubs) for g in graphs):
             return None
-        weakest = min(np.prod(1 - np.abs(o.lags) / o.family.limits) for o in copula.operators)
+        weakest = min(np.prod(1 - np.abs(o.lags) / o.filter.limits) for o in copula.operators)
         size = max(256, int(16 * sum(graph.matrix.nnz for graph in graphs) / n / weakest))
         codes = np.arange(n, dtype=np.int32) // size
         count = int(codes[-1]) + 1
         adjoining = sparse.eye_array(count, format="csr")
         for period in self._periods:
-            members = _membership(codes[period.rows], count, np.ones(len(period.y))).tocsr()
             for graph in period.filter.graphs:
                 links = graph.matrix
                 merged = links.data, codes[period.rows][links.indices], links.indptr
-                adjoining += members @ sparse.csr_array(merged, (graph.n, count))
+                adjoining += sums_by(
+                    codes[period.rows], sparse.csr_array(merged, (graph.n, count)), count
+                )
         adjoining = sparse.csr_array((adjoining + adjoining.T) != 0).astype(float)
         return (codes, adjoining) if count**2 > 3 * adjoining.nnz else None
 
@@ -174,9 +165,9 @@ class Sampling:
         total = np.zeros((classes[0].shape[1], count, influences[0].response.shape[1]))
         for t, (period, part) in enumerate(zip(self._periods, influences, strict=True)):
             for matrix, direction in part.products:
-                misses = self._copula.misses(t, classes[t], 1)
-                members = _membership(codes[period.rows], count, np.ones(len(misses)))
-                total += (members @ (misses * (matrix @ misses))).T[:, :, None] * direction
+                residuals = self._copula.raw_residuals(t, classes[t], 1)
+                sums = sums_by(codes[period.rows], residuals * (matrix @ residuals), count)
+                total += sums.T[:, :, None] * direction
         return total
 
     def _drawn(self, influences: Sequence[Influence]) -> Array:

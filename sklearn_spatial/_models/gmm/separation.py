@@ -10,14 +10,14 @@ from sklearn_spatial._types import Array
 
 
 def separating_features(features: Array, y: Array, codes: Array | None, intercept: bool) -> Array:
-    """Mark the features whose coefficients run away in a plain logit. ``y`` is -1 if unknown."""
-    family = SpatialFilter(len(y), [])
+    """Mark the features whose coefficients diverge in a plain logit. ``y`` is -1 if unknown."""
+    spatial_filter = SpatialFilter(len(y), [])
     problem = make_problem(
-        features, y, LINKS["logit"], family, codes=codes, fit_intercept=intercept
+        features, y, LINKS["logit"], spatial_filter, codes=codes, fit_intercept=intercept
     )
-    runaway = fit_unlagged(problem).runaway
-    if runaway is None:
+    divergence = fit_unlagged(problem).divergence
+    if divergence is None:
         return np.zeros(features.shape[1], bool)
-    steps = (problem.design.to_user @ problem.periods[0].split(runaway)[0])[int(intercept) :]
+    steps = (problem.design.to_user @ problem.periods[0].split(divergence)[0])[int(intercept) :]
     moves = np.abs(steps).max(axis=1) * np.ptp(features, axis=0)
     return moves > 0.02 * moves.max(initial=0)

@@ -12,7 +12,7 @@ from sklearn_spatial._linalg.filter import EDGE, Operator, SpatialFilter
 from sklearn_spatial._regression.choices import BinaryChoice, Choice
 from sklearn_spatial._types import Array
 
-# The model's own lags stand unless the residuals are this many deviations from its draws.
+# The model's own lags are kept unless the residuals are this many deviations from its draws.
 _DISAGREEMENT = 2.5
 
 # Turns successive blocks of standard normal noise, units by draws, into statistics by draw.
@@ -38,7 +38,7 @@ def _gumbel(normal: Array) -> Array:
 
 
 @kernel
-def _challenge(
+def _update_best(
     errors: Array, columns: Array, utility: Array, label: int, best: Array, winners: Array
 ) -> None:
     """Give ``label`` the units and draws at which its utility, with its errors, is the best."""
@@ -54,7 +54,8 @@ def draw_classes(choice: Choice, noise: Iterator[Array]) -> Array:
     """Return classes, units by draws, with the probabilities of ``choice``.
 
     ``noise`` yields blocks of standard normals, whose second half mirrors the first. They give
-    the ranks of the classes' Gumbel errors, so the margins are exact however units are correlated.
+    the ranks of the classes' Gumbel errors, so each unit's probabilities are exact under any
+    correlation.
     """
     block = next(noise)
     if isinstance(choice, BinaryChoice):
@@ -64,16 +65,16 @@ def draw_classes(choice: Choice, noise: Iterator[Array]) -> Array:
     halves = np.arange(block.shape[1], dtype=np.uint32).reshape(2, -1)
     utilities = np.ascontiguousarray(choice.log_probabilities.T, np.float32)
     for label, utility in enumerate(utilities):
-        # Correlated noise is dear. The classes share a block, each draw's in different columns.
+        # Correlated noise is costly. The classes share a block, each draw's in different columns.
         turn = label % halves.shape[1]
         if turn == 0:
             errors = _gumbel(next(noise) if label else block)
-        _challenge(errors, np.roll(halves, turn, axis=1).ravel(), utility, label, best, winners)
+        _update_best(errors, np.roll(halves, turn, axis=1).ravel(), utility, label, best, winners)
     return winners
 
 
 @dataclass(frozen=True)
-class Common:
+class ClusterEffect:
     """The ``share`` of the noise's variance that a cluster has in common, in all periods."""
 
     codes: Array
@@ -99,39 +100,41 @@ class Common:
 class Simulator:
     """Draws of spatially correlated noise on the graphs of a filter.
 
-    ``ranks`` hands the random numbers to units by their features, not by their position.
+    ``ranks`` assigns the random numbers to units by their features, not by their position.
     """
 
-    family: SpatialFilter
+    filter: SpatialFilter
     ranks: Array | None
     seed: int
 
     @property
     def n_draws(self) -> int:
         """The draws for a covariance: its standard errors carry a noise of 1/√(this)."""
-        return 2_048 if self.family.n <= LARGE else 1_024 if self.family.n <= 300_000 else 512
+        return 2_048 if self.filter.n <= LARGE else 1_024 if self.filter.n <= 300_000 else 512
 
     @property
     def width(self) -> int:
         """The draws in a batch."""
-        return 128 if self.family.n <= LARGE else 32 if self.family.n <= 300_000 else 16
+        return 128 if self.filter.n <= LARGE else 32 if self.filter.n <= 300_000 else 16
 
-    def source(self, operator: Operator, n_draws: int, common: Common | None = None) -> Source:
+    def source(
+        self, operator: Operator, n_draws: int, effect: ClusterEffect | None = None
+    ) -> Source:
         """Return what yields blocks of noise, given a batch's number and width."""
-        n, variance = self.family.n, operator.rough_variance
+        n, variance = self.filter.n, operator.approximate_variance
         operator.prepare(n_draws // 2, np.dtype(np.float32))
-        if common is not None:
-            variance = common.variance(operator, variance)
+        if effect is not None:
+            variance = effect.variance(operator, variance)
         scale = (variance[:, None] ** -0.5).astype(np.float32)
 
         def noise(batch: int, width: int) -> Iterator[Array]:
             generator = np.random.default_rng([self.seed, batch])
-            shared = common and np.random.default_rng([common.seed, batch, 1])
+            shared = effect and np.random.default_rng([effect.seed, batch, 1])
             while True:
                 white = generator.standard_normal((n, width // 2), np.float32)
                 white = white if self.ranks is None else white[self.ranks]
-                if common and shared:
-                    white = common.mix(white, shared)
+                if effect and shared:
+                    white = effect.mix(white, shared)
                 half = operator.noise(white) * scale
                 # Mirrored draws make the result the same whichever class is called positive.
                 yield np.hstack([half, -half])
@@ -150,28 +153,28 @@ class Simulator:
         The fitted ``lags`` are kept unless the data contradict them, as independent outcomes
         or unmodelled correlated errors do.
         """
-        family, is_large, fitted = self.family, self.family.n > LARGE, self.family.at(lags)
+        spatial_filter, is_large, fitted = self.filter, self.filter.n > LARGE, self.filter.at(lags)
         draws = self.run(fitted, statistic, self.width if is_large else 64)
         mean = draws.mean(axis=0)
         if np.all(np.abs(mean - observed) <= _DISAGREEMENT * draws.std(axis=0)):
             return fitted
         if is_large and np.all(np.abs(mean - observed) < 0.3 * np.abs(mean)):
-            # A large map contradicts any lag. Over a short way, dependence follows its odds.
-            odds = lags / (family.limits - np.abs(lags)) * observed / mean
-            return family.at(family.limits * odds / (1 + np.abs(odds)))
+            # On a large map any lag is rejected. Over a short range, dependence follows its odds.
+            odds = lags / (spatial_filter.limits - np.abs(lags)) * observed / mean
+            return spatial_filter.at(spatial_filter.limits * odds / (1 + np.abs(odds)))
 
         lags = lags.copy()
 
         @cache
         def excess(lag: float, k: int) -> float:
             lags[k] = lag
-            draws = self.run(family.at(lags), statistic, min(self.width, 32))
+            draws = self.run(spatial_filter.at(lags), statistic, min(self.width, 32))
             return float(draws[:, k].mean() - observed[k])
 
         for _ in range(min(len(lags), 2)):
-            for k, limit in enumerate(family.limits):
+            for k, limit in enumerate(spatial_filter.limits):
                 excess.cache_clear()
-                # Strong lags are dear to draw from, so approach them from zero.
+                # Strong lags are costly to draw from, so approach them from zero.
                 sign = -1.0 if excess(0.0, k) > 0 else 1.0
                 inner = 0.0
                 for share in (0.3, 0.6, 0.8, 0.9, 0.96, EDGE):
@@ -181,4 +184,4 @@ class Simulator:
                         lags[k] = optimize.brentq(excess, inner, outer, (k,), xtol=accuracy)
                         break
                     inner = outer
-        return family.at(lags)
+        return spatial_filter.at(lags)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse, special
 
-from sklearn_spatial._inference.sandwich import observed_covariance
+from sklearn_spatial._inference.sandwich import observed_covariance, sums_by
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import inverse, inverse_root
 from sklearn_spatial._models.linear.two_stage import LinearLagFit
@@ -21,10 +21,10 @@ def least_squares_tests(
     """
     Z, n, S = Instruments([X]), len(y), (W + W.T) / 2
     basis, spare = X @ Z.basis, n - Z.count
-    spread, variance, trace = S @ basis, residuals @ residuals / n, 2 * S.power(2).sum()
-    inner, form = basis.T @ spread, residuals @ (W @ residuals)
+    lagged_basis, variance, trace = S @ basis, residuals @ residuals / n, 2 * S.power(2).sum()
+    inner, form = basis.T @ lagged_basis, residuals @ (W @ residuals)
     expected = -np.trace(inner) / spare
-    square = trace + 2 * np.sum(inner**2) - 4 * np.sum(spread**2) - 2 * spare * expected**2
+    square = trace + 2 * np.sum(inner**2) - 4 * np.sum(lagged_basis**2) - 2 * spare * expected**2
     z = (form / (n * variance) - expected) / np.sqrt(square / (spare * (spare + 2)))
 
     lagged = W @ (y - residuals)
@@ -55,10 +55,10 @@ def linear_lagged_features(
     columns = _weighted(found, lagged)
     columns = columns @ inverse_root(columns.T @ columns)
     columns -= found.loadings @ (regressors.T @ columns)
-    # What the estimate has used up is left with rounding error only.
+    # Directions that the estimate sets to zero hold only rounding error.
     sizes, vectors = np.linalg.eigh(columns.T @ columns)
     scores = columns @ vectors[:, sizes > 1e-12] * found.residuals[:, None]
-    moments, covariance = scores.sum(axis=0), observed_covariance(scores, clusters, None)
+    moments, covariance = scores.sum(axis=0), observed_covariance(scores, clusters)
     return ChiSquare(float(moments @ inverse(covariance) @ moments), len(moments))
 
 
@@ -72,5 +72,5 @@ def linear_residual_dependence(
     rank = np.arange(len(errors)) if places is None else places
     links.data *= (1 + np.sign(rank[links.row] - rank[links.col])) / 2
     parts = errors * (links @ errors)
-    variance = np.sum(np.bincount(rank, parts - found.scores @ slopes) ** 2)
+    variance = np.sum(sums_by(rank, parts - found.scores @ slopes) ** 2)
     return ChiSquare(float(parts.sum() ** 2 / (variance or 1.0)), 1)

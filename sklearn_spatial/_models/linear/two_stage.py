@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from sklearn_spatial._inference.sandwich import observed_covariance
 from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._linalg.filter import EDGE
 from sklearn_spatial._linalg.graph import LagGraph
@@ -19,7 +20,7 @@ _MAX_STEPS = 50
 
 @dataclass(frozen=True)
 class LinearLagFit:
-    """The parameters ``(beta, lags)`` err by ``loadings' ε``. ``instrument`` is Wy, as fitted.
+    """The error of ``(beta, lags)`` is ``loadings' ε``. ``instrument`` is Wy, as fitted.
 
     ``strength`` is the first stage's F statistic. Where the lagged features explain
     nothing of Wy it is zero, and the fit is the plain regression. ``plain_gain`` is
@@ -55,7 +56,7 @@ class LinearLagFit:
         """For independent errors: of one variance, or White's if the units have unlike weights."""
         counted = np.ones(len(self.target)) if self.weights is None else self.weights
         if np.ptp(counted[counted > 0]):
-            return self.scores.T @ self.scores
+            return observed_covariance(self.scores)
         return self.loadings.T @ self.loadings * np.mean(self.residuals[counted > 0] ** 2)
 
 
@@ -159,7 +160,7 @@ def fit_linear_lag(
         residuals = y - X @ beta - (members @ lags) * lagged
         level = _Regression(X[:, : design.n_intercepts], weights)
         total, left = (counts @ regression(y)[1] ** 2 for regression in (level, plain))
-        worth = counts.sum() ** 2 / (counts @ counts)
+        effective_n = counts.sum() ** 2 / (counts @ counts)
         return LinearLagFit(
             beta,
             lags,
@@ -170,7 +171,7 @@ def fit_linear_lag(
             lagged,
             instruments.sum(axis=1),
             float(strengths[taken].min()),
-            worth / 2 * np.log(total / max(left, 1e-30 * total)) if total else 0.0,
+            effective_n / 2 * np.log(total / max(left, 1e-30 * total)) if total else 0.0,
         )
 
     if not gaps.any():
@@ -180,7 +181,7 @@ def fit_linear_lag(
         return solve(np.where(gaps, X @ beta, y))
 
     # Wang and Lee's estimator: Wy takes the model's mean in the gaps. Newton's method finds the
-    # estimate that gives itself back.
+    # fixed point.
     params, p = np.append(beta, np.zeros(members.shape[1])), X.shape[1]
     for _ in range(_MAX_STEPS):
         lags = members @ params[p:]

@@ -13,7 +13,7 @@ from sklearn_spatial._types import Array, Csr
 
 # Prior standard deviations of the lag about its mean. The smallest lets other terms
 # vary in windows that are too narrow to say much about the lag.
-_SPREADS = (0.03, 0.1, 0.3)
+_PRIOR_SDS = (0.03, 0.1, 0.3)
 _FEWEST_NEIGHBOURS = 12
 _MOST_CANDIDATES = 14
 
@@ -30,16 +30,16 @@ class Smoothing:
 
 
 @dataclass(frozen=True)
-class Trial:
+class BandwidthTrial:
     """``widths``: each unit's bandwidth as a distance."""
 
     bandwidth: float
     widths: Array
-    spread: float
+    prior_sd: float
     loss: float
 
 
-def tainted_rows(W: Csr) -> Csr:
+def rows_holding_target(W: Csr) -> Csr:
     """Mark, in row i, the equations that hold unit i's target: its own and those that lag it.
 
     A unit that enters over a quarter of all lags would be left with too little of its
@@ -56,7 +56,7 @@ def tainted_rows(W: Csr) -> Csr:
 def strong_links(W: Csr) -> Csr:
     """Drop the links below half of their row's typical weight.
 
-    The faint tail of a kernel hands on next to nothing, and leaving it out would empty a window.
+    A kernel's tail carries almost none of a target, and leaving it out would empty a window.
     """
     totals, squares = W.sum(axis=1), W.power(2).sum(axis=1)
     counts, strong = np.diff(W.indptr), W.copy()
@@ -71,7 +71,7 @@ def _coarse_grid(windows: Windows, adaptive: bool, fewest: int) -> Array:
     if adaptive:
         widest, narrowest, ratio = float(n), float(min(fewest, n)), 4
     else:
-        # Distinct addresses, since a crowd at each would make every distance zero.
+        # Distinct addresses, since many units at each would make every distance zero.
         addresses = Windows(np.unique(windows.points, axis=0))
         count = -(-fewest * len(addresses.points) // n)
         widest, ratio = 2 * windows.extent, 2
@@ -86,7 +86,7 @@ def choose_bandwidth(
     omit: Csr,
     loss: Callable[[Array], float],
     fewest: int = 0,
-) -> Trial:
+) -> BandwidthTrial:
     """Minimise the loss of the residuals that units get from windows without ``omit``.
 
     With a bandwidth given, only the shrinkage is chosen. Ties go to the wider window.
@@ -94,19 +94,19 @@ def choose_bandwidth(
     """
     windows, adaptive = smoothing.windows, smoothing.adaptive
 
-    def attempt(candidate: float) -> Trial:
+    def attempt(candidate: float) -> BandwidthTrial:
         if adaptive:
             candidate = round(candidate)
             widths = windows.neighbour_widths(candidate)
         else:
             widths = np.full(len(windows.points), candidate)
         sums = problem.window_sums(windows, widths, omit)
-        spreads = _SPREADS[problem.local == 1 :]
-        losses = [loss(fit_mixed(problem, sums, spread).residuals) for spread in spreads]
+        prior_sds = _PRIOR_SDS[problem.local == 1 :]
+        losses = [loss(fit_mixed(problem, sums, prior_sd).residuals) for prior_sd in prior_sds]
         smoothing.report(f"bandwidth {candidate:.4g}, loss {min(losses):.6g}")
-        return Trial(candidate, widths, spreads[int(np.argmin(losses))], min(losses))
+        return BandwidthTrial(candidate, widths, prior_sds[int(np.argmin(losses))], min(losses))
 
-    def best_of(trials: list[Trial]) -> Trial:
+    def best_of(trials: list[BandwidthTrial]) -> BandwidthTrial:
         lowest = min(trial.loss for trial in trials)
         ties = [trial for trial in trials if trial.loss <= lowest + 1e-12]
         return max(ties, key=lambda trial: trial.bandwidth)

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 
 from sklearn_spatial._linalg.graph import LagGraph
-from sklearn_spatial._linalg.varying import LOCAL_EDGE, ScaleTable, varying_filter
-from sklearn_spatial._models.local.bandwidth import Smoothing, choose_bandwidth, tainted_rows
+from sklearn_spatial._linalg.varying import LOCAL_EDGE, SigmaTable, varying_filter
+from sklearn_spatial._models.local.bandwidth import Smoothing, choose_bandwidth, rows_holding_target
 from sklearn_spatial._models.local.mixed import (
+    LagShrinkage,
     MixedProblem,
-    Pull,
     Surface,
     fit_surface,
     omitted_part,
@@ -31,7 +31,7 @@ _RIDGE = 1e-2
 _CONSTANT_PRIOR = 0.5
 _LONGEST_STEP = 0.3
 # Neighbours in a window, for each time that correlation multiplies the variance of their mean.
-_CROWD = 25
+_NEIGHBOURS_PER_INFLATION = 25
 _MOST_OMITTED = 10_000_000
 
 
@@ -68,7 +68,7 @@ def lags_and_shifts(mean_lag: float, deviations: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class _State:
+class _Iterate:
     lags: Array
     shifts: Array
     beta: Array
@@ -78,17 +78,17 @@ class _State:
     lag_slope: Array
 
 
-class _Model:
+class _LocalBinaryModel:
     def __init__(
         self, X: Array, y: Array, graph: LagGraph, link: Link, weights: Array | None
     ) -> None:
         self.X, self.y, self.graph, self.link, self.weights = X, y, graph, link, weights
-        self.scales = ScaleTable(graph)
+        self.sigmas = SigmaTable(graph)
 
-    def at(self, lags: Array, shifts: Array) -> _State:
-        """Fit β at given lags, so that it never belongs to a lag that was cut."""
+    def at(self, lags: Array, shifts: Array) -> _Iterate:
+        """Fit β at given lags, so that it never belongs to a lag that was clipped."""
         operator = varying_filter(self.graph, lags / self.graph.radius)
-        sigma, log_slope = self.scales.at(lags)
+        sigma, log_slope = self.sigmas.at(lags)
         means = operator.mean(self.X)
         filtered = means / sigma[:, None]
         fit = fit_plain(
@@ -96,14 +96,14 @@ class _Model:
         )
         mean = means @ fit.beta
         # A smooth surface moves a unit's lag and its neighbours' together.
-        spill = operator.mean(self.graph.rows.times(mean)) / self.graph.radius
-        slope = (spill - mean * log_slope) / sigma
-        return _State(lags, shifts, fit.beta, fit.index, fit.log_likelihood, filtered, slope)
+        lagged = operator.mean(self.graph.rows.times(mean)) / self.graph.radius
+        slope = (lagged - mean * log_slope) / sigma
+        return _Iterate(lags, shifts, fit.beta, fit.index, fit.log_likelihood, filtered, slope)
 
-    def constant(self, lag: float) -> _State:
+    def constant(self, lag: float) -> _Iterate:
         return self.at(np.full(self.graph.n, lag), np.zeros(self.graph.n))
 
-    def linearize(self, state: _State, mean_lag: float, local: int) -> MixedProblem:
+    def linearize(self, state: _Iterate, mean_lag: float, local: int) -> MixedProblem:
         """Return the regression that gives the next surface."""
         score = self.link.residuals(state.index, self.y)[0]
         target = score / row_scales(self.link, state.index) ** 2
@@ -115,9 +115,9 @@ class _Model:
         return MixedProblem(columns * root[:, None], local, weights=self.weights)
 
 
-def _surroundings(tainted: Csr) -> Csr:
+def _surroundings(holding: Csr) -> Csr:
     """Widen the omitted units to two links either way: their outcomes share the unit's noise."""
-    near = sparse.csr_array(tainted + tainted.T)
+    near = sparse.csr_array(holding + holding.T)
     counts = np.diff(near.indptr).astype(float)
     n = len(counts)
     # A step to each neighbour's neighbours reaches about four times as many units.
@@ -137,16 +137,16 @@ def fit_local_binary(
     weights: Array | None = None,
 ) -> LocalBinaryFit:
     """Fit the model. The first column of ``X`` is the constant."""
-    model, windows = _Model(X, y, graph, link, weights), smoothing.windows
+    model, windows = _LocalBinaryModel(X, y, graph, link, weights), smoothing.windows
     local = 1 + smoothing.local_intercept
 
     # 1. The constant lag at which the outcomes, taken one by one, are most probable.
-    def misfit(lag: float) -> float:
+    def loss(lag: float) -> float:
         smoothing.report(f"constant lag {lag:.3f}")
         return 0.5 * (np.arctanh(lag) / _CONSTANT_PRIOR) ** 2 - model.constant(lag).log_likelihood
 
     bounds = (-LOCAL_EDGE, LOCAL_EDGE)
-    mean_lag = float(optimize.minimize_scalar(misfit, bounds=bounds, options={"xatol": 0.01}).x)
+    mean_lag = float(optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.01}).x)
     state = model.constant(mean_lag)
 
     # 2. The bandwidth with the best held-out log loss, one step away from that fit.
@@ -160,17 +160,20 @@ def fit_local_binary(
 
     # The mean of correlated noise varies this many times more than that of independent noise.
     # A narrow window would fit that noise, and β would grow to match what is left of it.
-    sigma = model.scales.at(state.lags)[0]
+    sigma = model.sigmas.at(state.lags)[0]
     inflation = 1 / ((1 - mean_lag) ** 2 * np.mean(sigma**2))
-    omit, fewest = _surroundings(tainted_rows(graph.matrix)), _CROWD * (inflation - 1)
+    omit, fewest = (
+        _surroundings(rows_holding_target(graph.matrix)),
+        _NEIGHBOURS_PER_INFLATION * (inflation - 1),
+    )
     choice = choose_bandwidth(problem, smoothing, omit, log_loss, int(fewest))
 
-    # 3. Scoring steps, shortened whenever one turns back on the last.
-    constant_lag, doubt = mean_lag, problem.doubt(windows, choice.widths)
-    pace, last = 1.0, np.zeros(len(y))
+    # 3. Scoring steps, shortened whenever one reverses the last.
+    constant_lag, prior_weight = mean_lag, problem.prior_weight(windows, choice.widths)
+    step_size, last = 1.0, np.zeros(len(y))
     for n_iter in range(1, max_iter + 1):  # noqa: B007
-        pull = Pull(doubt, constant_lag - mean_lag)
-        surface = fit_surface(problem, windows, choice.widths, choice.spread, pull)
+        shrinkage = LagShrinkage(prior_weight, constant_lag - mean_lag)
+        surface = fit_surface(problem, windows, choice.widths, choice.prior_sd, shrinkage)
         new_mean = float(np.clip(mean_lag + surface.coef[-1], *bounds))
         lags, shifts = lags_and_shifts(new_mean, surface.deviations)
         step = lags - state.lags
@@ -178,8 +181,10 @@ def fit_local_binary(
         smoothing.report(f"local lags, change {change:.2g}")
         if change < tol or n_iter == max_iter:
             break
-        pace = pace / 2 if step @ last < -0.3 * (last @ last) else min(1.0, 1.3 * pace)
-        share = min(pace, _LONGEST_STEP / max(np.abs(step).mean(), 1e-12))
+        step_size = (
+            step_size / 2 if step @ last < -0.3 * (last @ last) else min(1.0, 1.3 * step_size)
+        )
+        share = min(step_size, _LONGEST_STEP / max(np.abs(step).mean(), 1e-12))
         mean_lag += share * (new_mean - mean_lag)
         state = model.at(state.lags + share * step, state.shifts + share * (shifts - state.shifts))
         problem, last = model.linearize(state, mean_lag, local), step
@@ -187,7 +192,7 @@ def fit_local_binary(
 
     # 4. What each unit's own outcome adds to its index.
     root = row_scales(link, state.index, weights)
-    own = omitted_part(surface, windows, sparse.eye_array(len(y), format="csr"), pull)
+    own = omitted_part(surface, windows, sparse.eye_array(len(y), format="csr"), shrinkage)
     own_part = np.einsum("il,il->i", surface.problem.local_regressors, own) / root
 
     p = X.shape[1]

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
+from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._models.local.mixed import MixedFit, Surface, fit_mixed, row_products
 from sklearn_spatial._types import Array
 
@@ -19,7 +20,9 @@ Noise = Callable[[Array], Array]
 
 # The test looks at 4, 16 and 64 regions, as far as each has this many units.
 _LEVELS, _REGION_UNITS = (2, 4, 6), 10
-_NARROWER, _LOOSE_SPREAD = 0.5, 0.3
+_TOO_FEW = ChiSquare(omitted="too few units or places")
+# The bias shows in a window this much narrower, with this prior standard deviation of the lag.
+_NARROWER, _LOOSE_PRIOR_SD = 0.5, 0.3
 
 
 @dataclass(frozen=True)
@@ -39,20 +42,6 @@ class LocalErrors:
         return np.hypot(self.sampling, self.smoothing)
 
 
-@dataclass(frozen=True)
-class LagTest:
-    """A χ² test whose degrees of freedom need not be whole; NaN where it cannot be made."""
-
-    statistic: float = np.nan
-    degrees: float = np.nan
-    p_value: float = np.nan
-
-    def __str__(self) -> str:
-        if np.isnan(self.p_value):
-            return "not available: too few units or places"
-        return f"{self.statistic:.3f} on {self.degrees:.1f} df, p = {self.p_value:.3g}"
-
-
 def _constant_influence(columns: Array) -> Array:
     """Return the weights of the noise in the coefficients of the fit with nothing local."""
     # An orthonormal basis, since a target far from zero makes its lag all but constant.
@@ -68,24 +57,26 @@ def _influence(surface: Surface, fit: MixedFit) -> tuple[Array, Array]:
     absorbed = fit.purged[:, :, None] * loadings[:, None, :]
     if problem.evidence is not None:
         absorbed += (problem.evidence[:, :1] * fit.purged_evidence)[:, :, None] * fit.gains[:, -1:]
-    handed = np.concatenate([-absorbed, fit.gains], axis=1).reshape(n, -1)
-    received = surface.windows.spread(surface.widths, handed).reshape(n, -1, problem.local)
-    equations = np.einsum("ick,ik->ic", received, problem.local_instruments)
+    by_window = np.concatenate([-absorbed, fit.gains], axis=1).reshape(n, -1)
+    by_unit = surface.windows.transposed_sums(surface.widths, by_window).reshape(
+        n, -1, problem.local
+    )
+    equations = np.einsum("ick,ik->ic", by_unit, problem.local_instruments)
     equations[:, :fixed] += fit.purged
     # The equations hold γ near the constant-lag fit, which has its own error.
     start = _constant_influence(problem.columns)
     equations[:, :fixed] += start[:, :fixed]
-    received[:, :fixed, -1] += fit.purged_evidence
+    by_unit[:, :fixed, -1] += fit.purged_evidence
     solution = np.linalg.pinv(fit.jacobian).T
-    return equations @ solution, received[:, :, -1] @ solution
+    return equations @ solution, by_unit[:, :, -1] @ solution
 
 
 def _smoothing_errors(surface: Surface, fit: MixedFit) -> Array:
     """Estimate the bias from the move to a narrower window, with little shrinkage."""
     problem, narrow = surface.problem, surface.widths * _NARROWER
-    other = fit_mixed(problem, problem.window_sums(surface.windows, narrow), _LOOSE_SPREAD)
+    other = fit_mixed(problem, problem.window_sums(surface.windows, narrow), _LOOSE_PRIOR_SD)
     squares = ((other.coef - fit.coef)[-problem.local :] + other.deviations - fit.deviations) ** 2
-    # Right on a jump every window errs alike, so the move is taken over the surroundings.
+    # Right on a jump every window has the same bias, so the move is taken over the surroundings.
     around = surface.windows.sums(narrow, np.column_stack([squares, np.ones(len(narrow))]))
     # The bias grows with the square of the width, so the move shows only this share of it.
     return np.sqrt(around[:, :-1] / around[:, -1:]) / (1 - _NARROWER**2)
@@ -140,14 +131,14 @@ def local_errors(surface: Surface, noise: Noise | None = None) -> LocalErrors:
     return LocalErrors(covariance, sampling, _smoothing_errors(surface, fit), degrees)
 
 
-def _bumps(surface: Surface, level: int) -> Array:
+def _region_functions(surface: Surface, level: int) -> Array:
     """Return smooth functions that sum to one, each high on one region of the map."""
     centres, squares = surface.windows.regions(level)
     squares = np.maximum(squares, (1e-9 * surface.windows.extent) ** 2)
     return special.softmax(-cdist(surface.points, centres, "sqeuclidean") / squares, axis=1)
 
 
-def constant_lag_test(surface: Surface, noise: Noise | None = None) -> LagTest:
+def constant_lag_test(surface: Surface, noise: Noise | None = None) -> ChiSquare:
     """Test a constant lag against one that varies.
 
     With a constant lag, the residuals are uncorrelated with the lag's instrument in every
@@ -164,36 +155,39 @@ def constant_lag_test(surface: Surface, noise: Noise | None = None) -> LagTest:
 
     levels = [level for level in _LEVELS if len(target) >= _REGION_UNITS * 2**level]
     if not levels or not np.ptp(surface.points, axis=0).any():
-        return LagTest()
-    weights = np.hstack([_bumps(surface, level) for level in levels]) * columns[:, -2:-1]
+        return _TOO_FEW
+    weights = np.hstack([_region_functions(surface, level) for level in levels]) * columns[:, -2:-1]
     weights -= influence @ (G.T @ weights)
     scores = residuals @ weights
     weights -= sum(
-        column[:, None] * surface.windows.spread(surface.widths, weights * loading[:, None])
+        column[:, None]
+        * surface.windows.transposed_sums(surface.widths, weights * loading[:, None])
         for column, loading in zip(others.T, loadings.T, strict=True)
     )
     if noise is None:
         weights *= (residuals / np.maximum(1 - leverage, 0.05) ** 0.75)[:, None]
     covariance = weights.T @ weights if noise is None else noise(weights)
 
-    # Each size of region gets the same say.
+    # Each size of region gets the same weight.
     sizes = np.repeat(levels, [2**level for level in levels])
     norms = {k: np.linalg.norm(covariance[np.ix_(sizes == k, sizes == k)]) for k in levels}
     if not min(norms.values()) > 0:
-        return LagTest()
-    say = np.array([norms[size] for size in sizes]) ** -0.5
-    covariance = covariance * np.outer(say, say)
+        return _TOO_FEW
+    balance = np.array([norms[size] for size in sizes]) ** -0.5
+    covariance = covariance * np.outer(balance, balance)
     spectrum = np.linalg.eigvalsh(covariance)
     # The sum is a mixture of χ² variables: match its first three cumulants to one.
     first, second, third = (np.sum(spectrum**power) for power in (1, 2, 3))
     if noise is None:
-        # Each unit's own square is in the sum and in its mean alike, and adds no spread.
-        weights *= say
+        # Each unit's own square is in the sum and in its mean alike, and adds no variance.
+        weights *= balance
         own = np.sum(weights**2, axis=1)
         second -= own @ own
         third -= own @ (3 * np.sum((weights @ covariance) * weights, axis=1) - 2 * own**2)
     if not min(second, third) > 0:
-        return LagTest()
+        return _TOO_FEW
     degrees = second**3 / third**2
-    statistic = max((np.sum((say * scores) ** 2) - first) * np.sqrt(degrees / second) + degrees, 0)
-    return LagTest(float(statistic), float(degrees), float(special.chdtrc(degrees, statistic)))
+    statistic = max(
+        (np.sum((balance * scores) ** 2) - first) * np.sqrt(degrees / second) + degrees, 0
+    )
+    return ChiSquare(float(statistic), float(degrees))

@@ -19,7 +19,7 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
 
 # Prior standard deviation of the mean lag about the constant-lag model's.
-_MEAN_SPREAD = 0.25
+_MEAN_PRIOR_SD = 0.25
 
 
 @record("mixed_problem")
@@ -32,7 +32,7 @@ class MixedProblem:
     intercept if it does, and the lag.
 
     Rows already carry the roots of their sampling ``weights``. ``evidence`` is a second equation
-    for each unit, on the lag alone: its information, and that times the value it points to.
+    for each unit, on the lag alone: its information, and that times the lag that solves it.
     """
 
     columns: Array
@@ -79,15 +79,15 @@ class MixedProblem:
         rest = self.columns - np.einsum("ik,ikc->ic", loadings, sums)
         return np.delete(rest, at, axis=1), loadings
 
-    def doubt(self, windows: Windows, widths: Array) -> float:
+    def prior_weight(self, windows: Windows, widths: Array) -> float:
         """Return the weight of the prior that the mean lag is the constant-lag model's.
 
-        It nears one where a local intercept leaves the instrument nothing of its own.
+        It nears one where a local intercept explains all of the instrument.
         """
         columns = self.with_lag_alone(windows, widths)[0]
         others, instrument = columns[:, :-3], columns[:, -2]
         own = instrument - others @ np.linalg.lstsq(others, instrument, rcond=None)[0]
-        return 1 / (1 + _MEAN_SPREAD**2 * float(own @ own))
+        return 1 / (1 + _MEAN_PRIOR_SD**2 * float(own @ own))
 
 
 def _instrument_columns(local: int) -> list[int]:
@@ -111,19 +111,19 @@ def _inverse(matrices: Array) -> Array:
     return (np.array([[d, -b], [-c, a]]) / determinant).transpose(2, 0, 1)
 
 
-def _gains(sums: Array, spread: float) -> Array:
+def _gains(sums: Array, prior_sd: float) -> Array:
     """Return the matrices that turn a column's window sums into its local coefficients.
 
     The prior enters as observations of δ = 0, in both stages. Its standard deviation is
-    ``spread`` for the lag, and that of the noise for the intercept and the features.
+    ``prior_sd`` for the lag, and that of the noise for the intercept and the features.
     """
     local = sums.shape[1]
-    prior = np.diag([1.0] * (local - 1) + [spread**-2])
+    prior = np.diag([1.0] * (local - 1) + [prior_sd**-2])
     cross = sums[:, :, -local - 2 : -2] + prior
     gram = sums[:, :, _instrument_columns(local)] + prior
     first_stage = cross.transpose(0, 2, 1) @ _inverse(gram)
-    # Where the instrument points against the lag, the prior's observations can cancel the
-    # window's. A little more of it, out of their reach, keeps δ bounded.
+    # Where the instrument is negatively correlated with Wy, the prior's observations can cancel the
+    # window's. A small ridge in the second stage alone keeps δ bounded.
     return _inverse(first_stage @ cross + 0.1 * prior) @ first_stage
 
 
@@ -141,7 +141,7 @@ class MixedFit:
     jacobian: Array
 
 
-class Pull(NamedTuple):
+class LagShrinkage(NamedTuple):
     """A prior on the mean lag: its γ goes this share of the way towards a value."""
 
     share: float
@@ -149,12 +149,12 @@ class Pull(NamedTuple):
 
 
 def fit_mixed(
-    problem: MixedProblem, sums: Array, spread: float, pull: Pull | None = None
+    problem: MixedProblem, sums: Array, prior_sd: float, shrinkage: LagShrinkage | None = None
 ) -> MixedFit:
     """Fit the model from its window sums."""
     local, m = problem.local, problem.regressors.shape[1]
     fixed = m - local
-    gains = _gains(sums, spread)
+    gains = _gains(sums, prior_sd)
     fits = gains @ sums
     left = problem.columns - np.einsum("il,ilc->ic", problem.local_regressors, fits)
 
@@ -167,15 +167,15 @@ def fit_mixed(
     equations = np.vstack([purged.T @ left, fits.sum(axis=0)])
     if (evidence := problem.evidence) is not None:
         # The second equations have no global column, so purging leaves minus its local fit.
-        missed = -evidence[:, :1] * fits[:, -1]
-        missed[:, -3:] += evidence[:, [0, 0, 1]]
-        equations[:fixed] -= explained[:, -1].T @ missed
+        errors = -evidence[:, :1] * fits[:, -1]
+        errors[:, -3:] += evidence[:, [0, 0, 1]]
+        equations[:fixed] -= explained[:, -1].T @ errors
     # The target is a residual from global coefficients. One that the windows leave no
     # information on, such as a region's dummy beside a local intercept, stays as it was.
     jacobian = equations[:, :m] + np.diag(np.where(np.arange(m) < fixed, 1.0, 1e-9))
     coef = np.linalg.lstsq(jacobian, equations[:, -1], rcond=None)[0]
-    if pull is not None:
-        coef[-1] += pull.share * (pull.towards - coef[-1])
+    if shrinkage is not None:
+        coef[-1] += shrinkage.share * (shrinkage.towards - coef[-1])
         rest = equations[:-1, -1] - jacobian[:-1, -1] * coef[-1]
         coef[:-1] = np.linalg.lstsq(jacobian[:-1, :-1], rest, rcond=None)[0]
     deviations = fits[:, :, -1] - fits[:, :, :m] @ coef
@@ -193,7 +193,7 @@ class Surface:
     problem: MixedProblem
     points: Array
     widths: Array
-    spread: float
+    spread: float  # The prior standard deviation of the lag, under its stored name.
     coef: Array
     deviations: Array
 
@@ -234,7 +234,7 @@ class Surface:
         return bool(np.median(counts) < 1.5)
 
 
-def omitted_part(surface: Surface, windows: Windows, omit: Csr, pull: Pull) -> Array:
+def omitted_part(surface: Surface, windows: Windows, omit: Csr, shrinkage: LagShrinkage) -> Array:
     """Return what the equations marked in row i of ``omit`` add to unit i's δ.
 
     What they would add to global coefficients too, in a window without bounds, is left out.
@@ -243,7 +243,7 @@ def omitted_part(surface: Surface, windows: Windows, omit: Csr, pull: Pull) -> A
 
     def deviations(widths: Array, left_out: Csr | None) -> Array:
         sums = problem.window_sums(windows, widths, left_out)
-        return fit_mixed(problem, sums, surface.spread, pull).deviations
+        return fit_mixed(problem, sums, surface.spread, shrinkage).deviations
 
     unbounded = np.full(len(surface.widths), 1e6 * windows.extent)
     local = surface.deviations - deviations(surface.widths, omit)
@@ -252,8 +252,12 @@ def omitted_part(surface: Surface, windows: Windows, omit: Csr, pull: Pull) -> A
 
 
 def fit_surface(
-    problem: MixedProblem, windows: Windows, widths: Array, spread: float, pull: Pull | None = None
+    problem: MixedProblem,
+    windows: Windows,
+    widths: Array,
+    prior_sd: float,
+    shrinkage: LagShrinkage | None = None,
 ) -> Surface:
     """Solve the problem with every unit in its own window."""
-    fit = fit_mixed(problem, problem.window_sums(windows, widths), spread, pull)
-    return Surface(problem, windows.points, widths, spread, fit.coef, fit.deviations)
+    fit = fit_mixed(problem, problem.window_sums(windows, widths), prior_sd, shrinkage)
+    return Surface(problem, windows.points, widths, prior_sd, fit.coef, fit.deviations)

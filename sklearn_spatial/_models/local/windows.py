@@ -193,16 +193,16 @@ class Windows:
         result[self._order] = np.concatenate(parts)
         return result
 
-    def spread(self, widths: Array, values: Array) -> Array:
-        """Apply the transpose of ``sums``: each window hands its value to its units."""
+    def transposed_sums(self, widths: Array, values: Array) -> Array:
+        """Apply the transpose of ``sums``: each window's value is added to its units'."""
         values = values[self._order]
 
-        def hand_out(K: Csr, rows: slice) -> tuple[Array, Array]:
+        def distribute(K: Csr, rows: slice) -> tuple[Array, Array]:
             touched = np.flatnonzero(np.bincount(K.indices, minlength=K.shape[1]))
             return touched, K[:, touched].T @ values[rows]
 
         pooled = np.zeros((self._members.shape[0], values.shape[1]))
-        for touched, part in self._chunks(self._placed, widths[self._order], None, hand_out):
+        for touched, part in self._chunks(self._placed, widths[self._order], None, distribute):
             pooled[touched] += part
         return self._members.T @ pooled
 

@@ -1,9 +1,9 @@
 """Rows of ``(I - lag W)⁻¹`` on a graph without geography, such as a social network.
 
-There all units are a few links apart, so no colouring separates them and a factor fills up. Mass is
-pushed from each unit in turn. A unit passes its mass on only if it has enough for each of its
-links, as in Andersen, Chung and Lang, "Local graph partitioning using PageRank vectors". What the
-mass left behind would have added is learnt from a sample of exact rows.
+There all units are a few links apart, so no colouring separates them and a factor fills up. Each
+row is solved by local relaxation. A unit is relaxed only if its residual is large for its number
+of links, as in Andersen, Chung and Lang, "Local graph partitioning using PageRank vectors". The
+effect of the remaining residuals is estimated from a sample of exact rows.
 """
 
 import numpy as np
@@ -20,48 +20,48 @@ _SAMPLE, _SAMPLE_ERROR = 192, 4e-4
 
 
 @kernel
-def _push(
+def _relax_rows(
     indptr: Array, indices: Array, data: Array, limits: Array, lag: float, rows: Array, out: Array
 ) -> int:
     """Return the number of links followed.
 
-    ``out`` gets each row's squared norm, its diagonal entry, and two measures of what was left.
+    ``out`` gets each row's squared norm, its diagonal entry, and two sums of its residuals.
     """
     n, followed = len(limits), 0
-    waiting, settled = np.zeros(n, np.float32), np.zeros(n, np.float32)
+    residual, solution = np.zeros(n, np.float32), np.zeros(n, np.float32)
     reached, queue = np.empty(n + 1, np.uint32), np.empty(n + 1, np.uint32)
     state = np.zeros(n, np.uint8)  # 1 if reached, 2 if also in the queue.
     for at in range(len(rows)):
         row = np.uint32(rows[at])
-        waiting[row], state[row], reached[0], queue[0] = 1, 2, row, row
+        residual[row], state[row], reached[0], queue[0] = 1, 2, row, row
         head, tail, count = 0, 1, 1
         while head != tail:
             unit, head = queue[head], head + 1 if head < n else 0
-            # A hub's own mass returns from its neighbours, however little each one gets.
-            is_first, passed = unit == row and settled[row] == 0, np.float32(lag) * waiting[unit]
-            settled[unit] += waiting[unit]
-            waiting[unit], state[unit] = 0, 1
+            # The row's own neighbours are always relaxed: at a hub, their small parts add up.
+            is_first, passed = unit == row and solution[row] == 0, np.float32(lag) * residual[unit]
+            solution[unit] += residual[unit]
+            residual[unit], state[unit] = 0, 1
             followed += indptr[unit + 1] - indptr[unit]
             for link in range(np.uint64(indptr[unit]), np.uint64(indptr[unit + 1])):
                 other = np.uint32(indices[link])
-                waiting[other] += passed * data[link]
+                residual[other] += passed * data[link]
                 reached[count] = other
                 count += state[other] == 0
                 state[other] = max(state[other], 1)
-                if (is_first or abs(waiting[other]) > limits[other]) and state[other] == 1:
+                if (is_first or abs(residual[other]) > limits[other]) and state[other] == 1:
                     queue[tail], state[other] = other, 2
                     tail = tail + 1 if tail < n else 0
-        out[at, 1] = settled[row] + waiting[row]
+        out[at, 1] = solution[row] + residual[row]
         for k in range(count):
             unit = reached[k]
-            out[at, 0] += (settled[unit] + waiting[unit]) ** 2
-            out[at, 2] += waiting[unit] ** 2
-            out[at, 3] += waiting[unit] * settled[unit]
-            settled[unit], waiting[unit], state[unit] = 0, 0, 0
+            out[at, 0] += (solution[unit] + residual[unit]) ** 2
+            out[at, 2] += residual[unit] ** 2
+            out[at, 3] += residual[unit] * solution[unit]
+            solution[unit], residual[unit], state[unit] = 0, 0, 0
     return followed
 
 
-class Scattered:
+class NetworkSolver:
     """Finds σ² and the diagonal, as columns. ``is_accurate`` if the budget brings σ within 1e-3."""
 
     def __init__(self, graph: LagGraph, operator: Probed) -> None:
@@ -73,22 +73,24 @@ class Scattered:
         followed, self.is_accurate = 0, False
         while not self.is_accurate and 2 * followed < allowed and self._threshold > 1e-9:
             self._threshold /= 2
-            found, followed = self._pushed(sample)
+            found, followed = self._solved(sample)
             self._gains = np.linalg.lstsq(found[:, 2:], exact - found[:, 0], rcond=None)[0]
             errors = np.sqrt((found[:, 0] + found[:, 2:] @ self._gains) / exact) - 1
             self.is_accurate = bool(np.abs(errors).max() < _SAMPLE_ERROR)
 
-    def _pushed(self, rows: Array) -> tuple[Array, int]:
+    def _solved(self, rows: Array) -> tuple[Array, int]:
         indptr, indices, data = self._graph.rows.arrays(np.dtype(np.float32))
         limits = (self._threshold * np.diff(indptr)).astype(np.float32)
         graph, out = (indptr, indices, data, limits, self._lag), np.zeros((len(rows), 4))
-        followed = over_rows(lambda a, b: _push(*graph, rows[a:b], out[a:b]), len(rows), 4_096)
+        followed = over_rows(
+            lambda a, b: _relax_rows(*graph, rows[a:b], out[a:b]), len(rows), 4_096
+        )
         return out, sum(followed)
 
     def moments(self) -> Array:
-        found = self._pushed(np.arange(self._graph.n))[0]
+        found = self._solved(np.arange(self._graph.n))[0]
         found[:, 0] += found[:, 2:] @ self._gains
-        # The largest hubs spread their mass too thinly, and are few enough to solve for.
+        # Relaxation is inaccurate for the largest hubs, which are few enough to solve exactly.
         hubs = self._graph.hubs
         hubs = hubs[np.argsort(-np.diff(self._graph.matrix.indptr)[hubs], kind="stable")[:_SAMPLE]]
         if len(hubs):

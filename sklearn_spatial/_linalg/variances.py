@@ -1,4 +1,4 @@
-"""σ at any size: the choice between pushing, probing, a Cholesky factor and closed forms."""
+"""σ at any size: the choice of relaxation, probing, a Cholesky factor or a closed form."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,10 +8,10 @@ import numpy as np
 from sklearn_spatial._linalg.colouring import distant_colours
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.limit import LimitInverse
+from sklearn_spatial._linalg.networks import NetworkSolver
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
 from sklearn_spatial._linalg.probing import Moments, Pairs, Probed, probe, row_variances
-from sklearn_spatial._linalg.pushing import Pusher
-from sklearn_spatial._linalg.scattered import Scattered
+from sklearn_spatial._linalg.relaxation import LocalSolver
 from sklearn_spatial._linalg.series import sparse_moments
 from sklearn_spatial._linalg.sweeps import TINY
 from sklearn_spatial._types import Array
@@ -20,14 +20,14 @@ from sklearn_spatial._types import Array
 EXACT_UNITS = 5_000
 _TOLERANCE = 1e-3
 # Probing with this many colours costs about as much as a Cholesky factor.
-_DEAR = 512
-# Pushing is worth a try for one lag up to this share of its limit.
+_MANY_COLOURS = 512
+# Relaxation is tried for one lag up to this share of its limit.
 _WEAK = 0.75
-# Following each link this often costs about as much as a rough probe.
-_ROUGH_PUSHES = 60
+# Following each link this often costs about as much as an approximate probe.
+_APPROXIMATE_BUDGET = 60
 
 
-class Scales:
+class VarianceSolver:
     """Finds the moments of one filter's operators, and keeps what they have in common."""
 
     def __init__(self, n: int, graphs: list[LagGraph], is_exact: bool) -> None:
@@ -36,78 +36,83 @@ class Scales:
         self._colourings: dict[int, Array] = {}
         # The colours found to suffice, and the lags' strengths at which they were.
         self._checked: tuple[int, Array] | None = None
-        # The latest moments with slopes: their lags and pairs, themselves, and whether rough.
+        # The latest moments with slopes: their lags and pairs, themselves, and whether approximate.
         self._latest: tuple[Array, Pairs | None, Moments, bool] | None = None
-        # The colours of a rough probe without slopes; with them, half as many.
-        self.rough_colours = 32 * int(np.clip(1_500_000 // max(self._links, 1), 1, 4))
-        # With each unit's rank, rough moments on a small graph do not follow the units' order.
+        # The colours of an approximate probe without slopes; with them, half as many.
+        self.approximate_colours = 32 * int(np.clip(1_500_000 // max(self._links, 1), 1, 4))
+        # With each unit's rank, approximate moments on a small graph ignore the units' order.
         self.ranks: Array | None = None
 
-    def moments(self, operator: Probed, slopes: bool, pairs: Pairs | None, rough: bool) -> Moments:
+    def moments(
+        self, operator: Probed, slopes: bool, pairs: Pairs | None, approximate: bool
+    ) -> Moments:
         n, n_slopes = self._n, len(operator.lags) * slopes
-        known = (pairs is None and _closed_form(operator)) or self._nearby(operator, pairs, rough)
+        known = (pairs is None and _closed_form(operator)) or self._nearby(
+            operator, pairs, approximate
+        )
         if known:
             return known
-        pusher = self._pusher(operator) if pairs is None else None
-        if rough and pusher and not slopes and (pushed := pusher.rough()) is not None:
-            return _pushed(pushed)
-        # Where pushing is as cheap as a rough probe, it saves a descent from starting over.
+        solver = self._local_solver(operator) if pairs is None else None
+        if approximate and solver and not slopes and (solved := solver.approximate()) is not None:
+            return _as_moments(solved)
+        # Where relaxation costs no more than an approximate probe, it saves a second optimisation.
         is_cheap = slopes and self._links > 300_000
-        if pusher and (is_cheap or not rough):
-            pushed = pusher.accurate(np.arange(n), slopes, *[_ROUGH_PUSHES] * rough)
+        if solver and (is_cheap or not approximate):
+            solved = solver.accurate(np.arange(n), slopes, *[_APPROXIMATE_BUDGET] * approximate)
         else:
-            pushed = None
-        if pushed is not None:
-            found, rough = _pushed(pushed), False
-        elif rough and n > EXACT_UNITS:
-            count = max(32, self.rough_colours // (1 + slopes))
+            solved = None
+        if solved is not None:
+            found, approximate = _as_moments(solved), False
+        elif approximate and n > EXACT_UNITS:
+            count = max(32, self.approximate_colours // (1 + slopes))
             found = probe(operator, np.arange(n) % count, np.float32, n_slopes, pairs)
-        elif rough and slopes and n > 500 and self.ranks is not None:
+        elif approximate and slopes and n > 500 and self.ranks is not None:
             found = probe(operator, self.ranks % 64, np.float64, n_slopes, pairs, self.ranks)
         elif n > EXACT_UNITS:
             found = self._large(operator, n_slopes, pairs)
         elif n > TINY and pairs is None and self._can_factor:
-            found, rough = self._from_factor(operator, slopes), False
+            found, approximate = self._from_factor(operator, slopes), False
         elif n > TINY and pairs is None and (known := sparse_moments(operator.factors, slopes)):
-            found, rough = known, False
+            found, approximate = known, False
         else:
-            found, rough = probe(operator, np.arange(n), np.float64, n_slopes, pairs), False
+            found, approximate = probe(operator, np.arange(n), np.float64, n_slopes, pairs), False
         if slopes:
-            self._latest = operator.lags, pairs, found, rough
+            self._latest = operator.lags, pairs, found, approximate
         return found
 
     def sigma(self, operator: Probed, rows: Array) -> Array:
         if known := _closed_form(operator):
             return known.sigma[rows]
-        pusher = self._pusher(operator)
-        if pusher and (pushed := pusher.accurate(rows)) is not None:
-            return np.sqrt(pushed[:, 0])
-        if len(rows) > _DEAR:
+        solver = self._local_solver(operator)
+        if solver and (solved := solver.accurate(rows)) is not None:
+            return np.sqrt(solved[:, 0])
+        if len(rows) > _MANY_COLOURS:
             return self.moments(operator, False, None, False).sigma[rows]
         dtype = np.float64 if self._n <= EXACT_UNITS else np.float32
         return np.sqrt(row_variances(operator, rows, dtype))
 
-    def _pusher(self, operator: Probed) -> Pusher | None:
+    def _local_solver(self, operator: Probed) -> LocalSolver | None:
         if self._n <= EXACT_UNITS or not self._is_exact or len(self._graphs) > 1:
             return None
         graph, lag = self._graphs[0], float(operator.lags[0])
         is_local = abs(lag) * graph.radius <= _WEAK and not len(graph.hubs)
-        return Pusher(graph, lag) if is_local else None
+        return LocalSolver(graph, lag) if is_local else None
 
-    def _nearby(self, operator: Probed, pairs: Pairs | None, rough: bool) -> Moments | None:
+    def _nearby(self, operator: Probed, pairs: Pairs | None, approximate: bool) -> Moments | None:
         """Extrapolate from the latest moments, if the lags have barely moved.
 
-        log σ² is nearly linear in the log of the way to instability. The error is a fraction of
-        the square of the move as a share of that way, and a descent's last steps are that short.
+        log σ² is nearly linear in the log of the distance to the stability limit. The error is a
+        fraction of the square of the move as a share of that distance, and the optimiser's last
+        steps are that short.
         """
         if self._latest is None:
             return None
-        lags, known_pairs, known, was_rough = self._latest
-        room = np.copysign(self._limits - np.abs(lags), lags)
+        lags, known_pairs, known, was_approximate = self._latest
+        room = np.copysign(self.limits - np.abs(lags), lags)
         shares = (operator.lags - lags) / room
-        reach = 0.15 if rough else 5e-5 if self._n <= EXACT_UNITS else 0.025
+        reach = 0.15 if approximate else 5e-5 if self._n <= EXACT_UNITS else 0.025
         is_other = pairs is not None and pairs is not known_pairs
-        if is_other or was_rough > rough or np.abs(shares).sum() > reach:
+        if is_other or was_approximate > approximate or np.abs(shares).sum() > reach:
             return None
         move = -room * np.log1p(-shares)
         growth = np.exp(known.d_variance @ move / known.variance)
@@ -125,29 +130,29 @@ class Scales:
             return probe(operator, self._colours(count), np.float32, n_slopes, pairs)
 
         # The colours needed grow with the neighbours and with the lags' reach.
-        strength = np.abs(operator.lags) / self._limits
+        strength = np.abs(operator.lags) / self.limits
         guess = 6 * self._links / self._n / (1 - min(strength.max(), 0.97))
         count = int(2 ** np.round(np.log2(max(guess, 128))))
         if self._checked and np.all(1 - strength >= 0.9 * (1 - self._checked[1])):
             return probed(self._checked[0])
 
         def with_slopes(found: Moments) -> Moments:
-            # Slopes only steer a descent and scale its errors: a percent of noise is harmless.
+            # Slopes enter only the steps and the errors, where a percent of noise is harmless.
             if not n_slopes:
                 return found
-            return replace(probed(_DEAR), variance=found.variance, diagonal=found.diagonal)
+            return replace(probed(_MANY_COLOURS), variance=found.variance, diagonal=found.diagonal)
 
         graph, *others = self._graphs
         if pairs is None and self._is_exact and not others and not graph.is_map:
-            scattered = Scattered(graph, operator)
+            network = NetworkSolver(graph, operator)
             # Among hubs, nothing short of a colour for each unit would do better.
-            if scattered.is_accurate or len(graph.hubs):
-                return with_slopes(_pushed(scattered.moments()))
+            if network.is_accurate or len(graph.hubs):
+                return with_slopes(_as_moments(network.moments()))
 
-        # Double the colours until σ settles. The largest change measures the coarser result's
+        # Double the colours until σ converges. The largest change measures the coarser result's
         # error; the finer one's is at most two thirds of it, and less if changes shrink fast.
         previous, earlier_change = None, 0.0
-        while count < _DEAR or pairs is not None or not self._can_factor:
+        while count < _MANY_COLOURS or pairs is not None or not self._can_factor:
             if previous is None:
                 previous = probe(operator, self._colours(count // 2), np.float32).sigma
             found = probed(count)
@@ -167,8 +172,8 @@ class Scales:
             self._colourings[count] = distant_colours(self._graphs, count)
         return self._colourings[count]
 
-    @property
-    def _limits(self) -> Array:
+    @cached_property
+    def limits(self) -> Array:
         return np.array([1 / graph.radius for graph in self._graphs])
 
     @property
@@ -176,20 +181,20 @@ class Scales:
         return self._is_exact and len(self._graphs) == 1 and self._graphs[0].factors_cheaply
 
     @cached_property
-    def _field(self) -> LagStructure:
+    def _structure(self) -> LagStructure:
         return LagStructure([self._graphs[0].matrix])
 
     def _from_factor(self, operator: Probed, slopes: bool) -> Moments:
         if not slopes:
-            return _pushed(np.column_stack(LagPrior(self._field, operator.lags).scales()))
-        step = 1e-5 * (self._limits - np.abs(operator.lags))
+            return _as_moments(np.column_stack(LagPrior(self._structure, operator.lags).scales()))
+        step = 1e-5 * (self.limits - np.abs(operator.lags))
         low, high = (
-            np.array(LagPrior(self._field, operator.lags + h).scales()) for h in (-step, step)
+            np.array(LagPrior(self._structure, operator.lags + h).scales()) for h in (-step, step)
         )
-        return _pushed(np.vstack([(low + high) / 2, (high - low) / (2 * step)]).T)
+        return _as_moments(np.vstack([(low + high) / 2, (high - low) / (2 * step)]).T)
 
 
-def _pushed(found: Array) -> Moments:
+def _as_moments(found: Array) -> Moments:
     d_variance, d_diagonal = found[:, 2:3], found[:, 3:]
     return Moments(found[:, 0], found[:, 1], np.zeros(0), d_variance, d_diagonal, d_variance[:0])
 
