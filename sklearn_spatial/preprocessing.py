@@ -8,8 +8,8 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sklearn_spatial._data.training import TrainingData, read_training_data
-from sklearn_spatial._predict.lagging import GapsAllowed, lags_of, links_among
+from sklearn_spatial._data.training import read_training_data
+from sklearn_spatial._predict.lagging import FeatureLag, GapsAllowed
 from sklearn_spatial._predict.point_layer import PointLayer
 from sklearn_spatial._predict.rowwise import is_rowwise
 from sklearn_spatial._rows.fields import names_in
@@ -121,8 +121,7 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
             )
         rows = Rows(X)
         validate_data(self, X, skip_check_array=True)
-        self._layout: TrainingData | None = None
-        self._second_set: PointLayer | None = None
+        self._lag: FeatureLag | PointLayer | None = None
         if self.places is None:
             self._fit_features(X, y, rows)
         elif self.columns is not None or self.period is not None:
@@ -131,13 +130,11 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
                 "both, use two SpatialLag steps."
             )
         else:
-            self._second_set = PointLayer.open(
-                self.W, rows, y, self.places, self.values, self.standardize
-            )
+            self._lag = PointLayer.open(self.W, rows, y, self.places, self.values, self.standardize)
         return self
 
     def _fit_features(self, X: Any, y: Any, rows: Rows) -> None:
-        self._opaque = self._opaque_columns(X, rows)
+        self._opaque = self._non_numeric_columns(X, rows)
         names = None if self.columns is None else names_in(self.columns)
         if self.columns is not None and not names:
             raise ValueError(f"columns must name features of X; got {self.columns!r:.80}.")
@@ -147,7 +144,7 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
             return GapsAllowed(rows.feature_names(columns), columns, wanted)
 
         training = read_training_data(
-            self._legible(X),
+            self._numeric(X),
             y,
             {"W": self.W},
             standardize=self.standardize,
@@ -164,9 +161,9 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
                     "groups and index levels cannot be lagged; encode categories first."
                 )
             self._lagged.append(position)
-        self._layout = training
+        self._lag = FeatureLag(training, self._lagged)
 
-    def _opaque_columns(self, X: Any, rows: Rows) -> list[int]:
+    def _non_numeric_columns(self, X: Any, rows: Rows) -> list[int]:
         """Return the columns, such as text, that are only passed along."""
         if not isinstance(X, pd.DataFrame):
             return []
@@ -184,7 +181,7 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
             and not is_geometry(column)
         ]
 
-    def _legible(self, X: Any) -> Any:
+    def _numeric(self, X: Any) -> Any:
         if self._opaque and isinstance(X, pd.DataFrame):
             X = X.copy(deep=False)
             for position in self._opaque:
@@ -216,17 +213,15 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
         return X.assign(**dict(zip(added, lags.T, strict=True)))
 
     def _lags(self, X: Any) -> Array:
-        if self._second_set is not None:
-            return self._second_set.lag(Rows(X))
-        assert self._layout is not None
-        columns = np.searchsorted(self._layout.feature_columns, self._lagged)
-        return lags_of(self._layout, self._legible(X), columns, self.new_rows)
+        if isinstance(self._lag, FeatureLag):
+            return self._lag.lag(self._numeric(X), self.new_rows)
+        assert self._lag is not None
+        return self._lag.lag(Rows(X))
 
     def _links(self, X: Any) -> Csr | None:
-        """Return the weight of each row's values (across) in each row's lags (down), if any."""
-        if self._layout is None:
-            return None
-        return links_among(self._layout, self._legible(X), self.new_rows)
+        """Return the derivative of each row's lag with respect to each row's value, if any."""
+        lag = self._lag
+        return lag.links(self._numeric(X), self.new_rows) if isinstance(lag, FeatureLag) else None
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """Return the names of the columns of ``X``, then those of the lags.
@@ -253,8 +248,8 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
                 "input_features should have length equal to number of features "
                 f"({self.n_features_in_}), got {len(names)}."
             )
-        second = self._second_set
-        for stem in [names[at] for at in self._lagged] if second is None else second.names:
+        lag = self._lag
+        for stem in lag.names if isinstance(lag, PointLayer) else [names[k] for k in self._lagged]:
             name, number = f"lag_{stem}", 2
             while name in names:
                 name, number = f"lag_{stem}_{number}", number + 1
@@ -262,10 +257,16 @@ class SpatialLag(Stored, TransformerMixin, BaseEstimator):
         return np.array(names, dtype=object)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return any(getattr(self, name, None) is not None for name in ("_layout", "_second_set"))
+        return getattr(self, "_lag", None) is not None
 
     def __getstate__(self) -> dict[str, Any]:
         return without_extras(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_layout" in state:  # Up to 0.2.0, each kind of lag had an attribute of its own.
+            training, layer = self.__dict__.pop("_layout"), self.__dict__.pop("_second_set")
+            self._lag = layer if training is None else FeatureLag(training, self._lagged)
 
     def __sklearn_clone__(self) -> Any:
         return clone_sharing_weights(self)

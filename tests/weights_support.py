@@ -21,10 +21,10 @@ def make_map(n=120, seed=0, kind="uniform"):
     return pd.DataFrame(np.hstack([rng.normal(size=(n, 2)), places]), columns=AB + XY)
 
 
-def by_row(layout, name="W"):
-    """Return a layout's graph in the order of the rows of X."""
-    units = np.argsort(layout.order)
-    return layout.graphs[name][units][:, units]
+def by_row(training, name="W"):
+    """Return a training's graph in the order of the rows of X."""
+    units = np.argsort(training.order)
+    return training.graphs[name][units][:, units]
 
 
 def links(X, W, **options):

@@ -1,17 +1,19 @@
-"""Signs, at prediction, that rows have lost their ids on the way."""
+"""Signs that the index of the rows to predict no longer holds the units' ids."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._data.sameness import equal_to_rounding
+from sklearn_spatial._data.identity import equal_to_rounding, id_keys, spreads
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._rows.ids import Roster, counts_from_zero
+from sklearn_spatial._rows.ids import counts_from_zero
 from sklearn_spatial._rows.table import KEEP_INDEX
 from sklearn_spatial._types import Array
 
-_FRESH_INDEX = (
+# From this many rows on, a reset index shows in their correlation with the units' features.
+_FEW = 8
+_RESET_INDEX = (
     "The rows of X are numbered from 0, but their features are not those that the units with "
     "these ids had in fit: the index looks fresh, and no longer says which unit of {name} each row "
     "is. This happens after reset_index(drop=True), and when a Pipeline with "
@@ -21,11 +23,75 @@ _FRESH_INDEX = (
 )
 
 
+def check_ids_are_meant(
+    training: TrainingData,
+    source: str,
+    index: pd.Index | None,
+    given: Array,
+    units: Array,
+    unchanged: Array,
+) -> None:
+    """Tell a scenario from rows whose numbers are no ids, and refuse the latter or warn of them.
+
+    ``given`` are the attributes of the rows that the ids of ``source`` match to training ``units``.
+    """
+    if index is not None and not counts_from_zero(index):
+        return
+    roster, fitted = training.sources[source].roster, training.attributes
+    assert roster is not None
+    mostly_changed = 2 * unchanged.sum() < len(given)
+    if mostly_changed and index is None and training.index is not None:
+        keys = id_keys(training.facts[source], training.period_codes)
+        if (np.diff(keys[np.argsort(training.order)]) <= 0).any():
+            raise ValueError(
+                f"X is an array, which is matched to {roster.name} by position, but the model was "
+                "fitted on a DataFrame in another order, and the features do not agree. Pass a "
+                f"DataFrame whose index holds the ids. In a Pipeline, {KEEP_INDEX}."
+            )
+    if mostly_changed and _is_permutation(given, fitted):
+        raise ValueError(
+            f"X holds the training rows in another order, and no ids that say which unit of "
+            f"{roster.name} each is. Pass a DataFrame that keeps its original index: no "
+            f"reset_index after sorting. In a Pipeline, {KEEP_INDEX}."
+        )
+    if index is None:
+        return
+    known, spread, message = fitted[units], spreads(fitted), _RESET_INDEX.format(name=roster.name)
+    n_ids, n_fitted, n_rows = len(roster.ids), len(fitted), len(index)
+    if _agree_only_by_chance(given, known, spread):
+        if n_fitted < n_ids and counts_from_zero(training.index):
+            # Two folds of equal size look like a scenario for all training rows, but for this.
+            if n_rows != n_fitted or (2 * n_fitted <= n_ids and _unrelated(given, known)):
+                raise ValueError(message)
+        elif n_rows < n_ids and n_rows != n_fitted:
+            if _hashes(given).isin(_hashes(fitted).drop_duplicates(keep=False)).all():
+                raise ValueError(message)  # Each row is one of the other training units.
+            if _unrelated(given, known):
+                warnings.warn(message, stacklevel=2)
+    if n_rows < min(_FEW, n_fitted) and not _any_resembles(given, known, fitted, spread):
+        warnings.warn(
+            f"The rows of X are numbered from 0, so they are scored as the units with those ids in "
+            f"{roster.name}, but their features are not those units'. To score new places, keep "
+            "the locations in columns of X and fit with a recipe that names them: "
+            'coords=["x", "y"].',
+            stacklevel=2,
+        )
+
+
+def _hashes(rows: Array) -> pd.Series:
+    return pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False)
+
+
+def _is_permutation(given: Array, fitted: Array) -> bool:
+    # With one feature, permutation_importance looks just the same.
+    if len(given) != len(fitted) or np.count_nonzero(np.ptp(fitted, axis=0)) < 2:
+        return False
+    return np.array_equal(np.sort(_hashes(given)), np.sort(_hashes(fitted)))
+
+
 def _agree_only_by_chance(given: Array, known: Array, spread: Array) -> bool:
     """Tell whether rows look no more like their own units than like any others."""
     equal = equal_to_rounding(given, known, spread)
-    if equal.all():
-        return False
     for column in np.flatnonzero(equal.all(axis=0)):
         # A scenario leaves some columns alone, and one with many values identifies the rows.
         if len(np.unique(known[:, column])) > max(2, len(known) / 2):
@@ -36,82 +102,21 @@ def _agree_only_by_chance(given: Array, known: Array, spread: Array) -> bool:
 
 
 def _unrelated(given: Array, known: Array) -> bool:
-    """Tell whether no column is a shifted, rescaled or shuffled version of its old self."""
+    """Tell whether no column is a shifted, rescaled or shuffled version of its training values."""
     varying = np.flatnonzero((np.ptp(given, axis=0) > 0) & (np.ptp(known, axis=0) > 0))
-    if len(known) < 8 or not len(varying):
+    if len(known) < _FEW or not len(varying):
         return False
     if np.allclose(np.sort(given, axis=0), np.sort(known, axis=0), rtol=1e-6, atol=0):
         return False
     return all(abs(np.corrcoef(given[:, j], known[:, j])[0, 1]) < 0.9 for j in varying)
 
 
-def _digests(rows: Array) -> pd.Series:
-    return pd.util.hash_pandas_object(pd.DataFrame(rows.astype(np.float32)), index=False)
-
-
-def _found_elsewhere(given: Array, training: Array) -> bool:
-    """Tell whether the rows are those of other training units, each of just one."""
-    return bool(_digests(given).isin(_digests(training).drop_duplicates(keep=False)).all())
-
-
-def check_fresh_index(
-    roster: Roster,
-    indexes: tuple[pd.Index | None, pd.Index | None],
-    given: Array,
-    known: Array,
-    training: Array,
-    spread: Array,
-) -> None:
-    """Refuse rows numbered from 0 that are not the units of those numbers.
-
-    ``indexes`` are those of ``X`` in fit and now. ``given`` are the features of the rows that
-    claim to be training units, and ``known`` the features that those units had.
-    """
-    fitted, index = indexes
-    if index is None or not len(known) or not counts_from_zero(index):
-        return
-    if not _agree_only_by_chance(given, known, spread):
-        return
-    n, m, t = len(roster.ids), len(training), len(index)
-    message = _FRESH_INDEX.format(name=roster.name)
-    if m < n and counts_from_zero(fitted):
-        # Two folds of equal size look like a scenario for all training rows, but for this.
-        if t != m or (2 * m <= n and _unrelated(given, known)):
-            raise ValueError(message)
-    elif t < n and t != m:
-        if _found_elsewhere(given, training):
-            raise ValueError(message)
-        if _unrelated(given, known):
-            warnings.warn(message, stacklevel=2)
-
-
-def check_reordered(
-    roster: Roster, index: pd.Index | None, given: Array, training: Array, unchanged: Array
-) -> None:
-    """Refuse the training rows in another order, without the ids that would say so."""
-    has_ids = index is not None and not counts_from_zero(index)
-    # With one feature, permutation_importance looks just the same.
-    if has_ids or len(given) != len(training) or np.count_nonzero(np.ptp(training, axis=0)) < 2:
-        return
-    if 2 * unchanged.sum() >= len(given):
-        return
-    if np.array_equal(np.sort(_digests(given)), np.sort(_digests(training))):
-        raise ValueError(
-            f"X holds the training rows in another order, and no ids that say which unit of "
-            f"{roster.name} each is. Pass a DataFrame that keeps its original index: no "
-            f"reset_index after sorting. In a Pipeline, {KEEP_INDEX}."
-        )
-
-
-def check_lost_index(roster: Roster, fitted_nodes: Array, unchanged: Array) -> None:
-    """Refuse an array that seems to be in the order of the training frame, not of the ids."""
-    in_order = bool((np.diff(fitted_nodes) > 0).all())
-    if not in_order and 2 * unchanged.sum() < len(unchanged):
-        raise ValueError(
-            f"X is an array, which is matched to {roster.name} by position, but the model was "
-            "fitted on a DataFrame in another order, and the features do not agree. Pass a "
-            f"DataFrame whose index holds the ids. In a Pipeline, {KEEP_INDEX}."
-        )
+def _any_resembles(given: Array, known: Array, fitted: Array, spread: Array) -> bool:
+    """Tell whether some row is close to its unit, or keeps a value that few units have."""
+    sample = fitted[:: 1 + len(fitted) // 2_000]
+    rare = equal_to_rounding(known[:, None], sample, spread).sum(axis=1) <= 1 + 0.05 * len(sample)
+    close = (np.abs(given - known) <= 0.1 * spread).all(axis=1)
+    return bool(close.any() or (rare & equal_to_rounding(given, known, spread)).any())
 
 
 def position_cautions(training: TrainingData) -> list[str]:

@@ -1,32 +1,41 @@
 """Which training units the rows to predict are."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._data.by_place import Recogniser
-from sklearn_spatial._data.colocated import Residents
-from sklearn_spatial._data.lost_index import check_fresh_index, check_lost_index, check_reordered
-from sklearn_spatial._data.off_map import extent_of, warn_if_off_the_map, warn_if_typed_anew
-from sklearn_spatial._data.sameness import equal_to_rounding, id_source, same_place, sites, spreads
+from sklearn_spatial._data.identity import (
+    equal_to_rounding,
+    id_keys,
+    id_source,
+    same_place,
+    sites,
+    spreads,
+)
+from sklearn_spatial._data.lost_index import check_ids_are_meant
+from sklearn_spatial._data.neighbour_search import NeighbourSearch
 from sklearn_spatial._data.training import TrainingData
+from sklearn_spatial._data.unit_index import Observations, UnitIndex
+from sklearn_spatial._graph.links import csr
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._rows.columns import attributes_of, read_columns
-from sklearn_spatial._rows.ids import Claim
+from sklearn_spatial._rows.coordinate_checks import warn_if_off_the_map
+from sklearn_spatial._rows.ids import RowKeys
 from sklearn_spatial._rows.periods import later_periods
 from sklearn_spatial._rows.table import Rows
-from sklearn_spatial._types import Array
+from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._source import Facts
 
 
 @dataclass
 class QueryRows:
-    """The rows to predict."""
+    """The rows to predict, read as those of the fit were."""
 
-    claim: Claim
+    row_keys: RowKeys
     features: Array
     facts: dict[str, Facts]
     columns: dict[str, Array]
@@ -34,201 +43,186 @@ class QueryRows:
 
 
 class Matcher:
-    """Reads rows to predict, and finds them among the units of one layout."""
+    """Finds rows among the training units. It builds each search structure at its first use."""
 
     def __init__(self, training: TrainingData) -> None:
-        self.training, self.n, self._cached = training, len(training.order), training.cached
+        self.training, self.n = training, len(training.order)
+        self._id_source = id_source(training.sources)
 
     def read(self, X: Any, repeats: bool = False) -> QueryRows:
         """Take ``X`` apart. With ``repeats``, it may give an id twice."""
         training, rows = self.training, Rows(X)
-        slices = None
+        period_codes = None
         if training.periods is not None:
-            slices = later_periods(rows, training.period, training.periods)
-        claim = Claim(rows, training.period, slices, repeats)
-        facts = {name: source.read(claim) for name, source in training.sources.items()}
-        for name, source in training.sources.items():
-            if source.has_points and source.fields["coords"].names is not None:
-                extent = self._cached(("extent", name), partial(self._extent, name))
-                warn_if_off_the_map(source.points(facts[name]), extent)
+            period_codes = later_periods(rows, training.period, training.periods)
+        row_keys = RowKeys(rows, training.period, period_codes, repeats)
+        facts = {name: source.read(row_keys) for name, source in training.sources.items()}
+        for name, extent in self._extents.items():
+            warn_if_off_the_map(training.sources[name].points(facts[name]), extent)
         features = training.features_of(rows)
         columns = read_columns(training.named_columns.values(), rows)
-        return QueryRows(claim, features, facts, columns, attributes_of(features, columns))
+        return QueryRows(row_keys, features, facts, columns, attributes_of(features, columns))
 
-    def _extent(self, name: str) -> Array:
-        return extent_of(self.training.sources[name].points(self.training.facts[name]))
+    def match_jointly(self, query: QueryRows, trust_labels: bool = True) -> tuple[Array, Array]:
+        """Return each row's training unit or -1, and the units whose outcomes must be hidden.
 
-    @property
-    def _spread(self) -> Array:
-        return self._cached("spread", lambda: spreads(self.training.attributes))
+        With ``trust_labels``, a row just beside the unit that has its index label is that unit.
+        """
+        none = np.empty(0, dtype=np.intp)
+        if not self.training.sources:
+            return np.full(len(query.features), -1), none
+        if self._id_source is not None:
+            return self._by_id(query, self._id_source), none
+        return self._by_location(self._observations(query, trust_labels))
 
-    def unchanged(self, features: Array, units: Array) -> Array:
-        known = self.training.attributes[units]
-        same = np.all(features == known, 1)
-        same[~same] = np.all(equal_to_rounding(features[~same], known[~same], self._spread), 1)
+    def match_rowwise(self, query: QueryRows) -> tuple[Array, Array, Array]:
+        """Return a few units for each row, their weights, and the unit that its label names or -1.
+
+        What a row's weights lack of one is the weight of its being a new observation. Without
+        ids, the index only tells co-located units apart.
+        """
+        if self._id_source is not None:
+            units = self._by_id(query, self._id_source)
+            return units[:, None], (units[:, None] >= 0) * 1.0, units
+        rows, index = self._observations(query, trust_labels=False), self._index
+        found, first = index.at_known_locations(rows)
+        similar, weight = index.most_similar(first, rows.attributes[found])
+        shape = len(rows.places), weight.shape[1]
+        units, weights, named = np.full(shape, -1, np.int32), np.zeros(shape), np.full(shape[0], -1)
+        units[found], weights[found] = similar, weight
+        # Rows that all equal some unit need no index, which may be a new one.
+        if index.often_colocated and not self.is_unchanged(query, found, similar[:, 0]).all():
+            labelled, own = self._by_label(rows)
+            # Tools that stack or mask rows number them anew, which puts labels at wrong locations.
+            if (index.label_codes(rows.take(np.setdiff1d(found, labelled))) < 0).all():
+                named[labelled] = units[labelled, 0] = own
+                weights[labelled] = np.eye(shape[1])[0]
+        return units, weights, named
+
+    def is_unchanged(self, query: QueryRows, rows: Array, units: Array) -> Array:
+        """Tell which rows have the attributes of their units, up to rounding."""
+        given, known = query.attributes[rows], self.training.attributes[units]
+        same = np.all(given == known, 1)
+        same[~same] = np.all(equal_to_rounding(given[~same], known[~same], self._spread), 1)
         return same
 
-    def identify(self, query: QueryRows, stray_labels: bool = True) -> tuple[Array, Array]:
-        """Return each row's training unit or -1, and the units whose labels must not count.
-
-        With ``stray_labels``, a row beside the unit that has its index label is that unit.
-        """
-        name, none = id_source(self.training.sources), np.empty(0, dtype=np.intp)
-        if not self.training.sources:
-            return np.full(len(query.attributes), -1), none
-        if name is not None:
-            return self._by_id(query, name), none
-        self._return_strays(query, query.claim.rows.index if stray_labels else None)
-        return self._by_place(query)
-
-    @property
-    def _residents(self) -> Residents:
-        training = self.training
-        return self._cached(
-            "residents",
-            lambda: Residents(self._sites, training.period_codes, training.attributes),
-        )
-
-    @property
-    def twins(self) -> Array:
-        """For each unit, the one that stands for it when rows are recognised one by one."""
-        has_ids = id_source(self.training.sources) is not None
-        return np.arange(self.n) if has_ids else self._residents.twins
-
-    def identify_each(self, query: QueryRows) -> tuple[Array, Array, Array]:
-        """Return the training units that each row is, the degrees, and if its label decided.
-
-        Without ids the index only tells apart the residents of a shared address.
-        """
-        name = id_source(self.training.sources)
-        if name is not None:
-            units = self._by_id(query, name)[:, None]
-            return units, (units >= 0).astype(float), units[:, 0] >= 0
-        self._return_strays(query, None)
-        places = sites(self.training.sources, query.facts)
-        named = partial(self._named, query, places)
-        return self._residents.find(places, query.claim.slices, query.attributes, named)
-
-    def _named(self, query: QueryRows, places: Array, rows: Array) -> Array:
-        """Return the namesake of each of ``rows`` or -1, if the index is still the training one.
-
-        Tools that stack or mask rows number them anew, which puts labels at wrong addresses.
-        """
-        units, index = np.full(len(places), -1), query.claim.rows.index
-        named_rows, named_units = self._namesakes(query, places)
-        units[named_rows] = named_units
-        nameless = rows[units[rows] < 0]
-        if len(named_rows) and len(nameless) and self._recogniser.knows(index[nameless]).any():  # type: ignore[index]
-            return np.full(len(rows), -1)
-        return units[rows]
-
-    def _by_id(self, query: QueryRows, name: str) -> Array:
-        training, roster = self.training, self.training.sources[name].roster
-        assert roster is not None
-
-        def keys(facts: Facts, slices: Array | None) -> Array:
-            return facts["node"] + (0 if slices is None else slices * len(roster.ids))
-
-        fitted = self._cached(
-            "ids", lambda: pd.Index(keys(training.facts[name], training.period_codes))
-        )
-        units = fitted.get_indexer(keys(query.facts[name], query.claim.slices))
-        given, known = query.attributes[units >= 0], units[units >= 0]
-        unchanged = self.unchanged(given, known)
-        if not unchanged.all():
-            index = query.claim.rows.index
-            if index is None and training.index is not None:
-                check_lost_index(roster, fitted.to_numpy()[np.argsort(training.order)], unchanged)
-            features = training.attributes
-            check_reordered(roster, index, given, features, unchanged)
-            indexes = (training.index, index)
-            check_fresh_index(roster, indexes, given, features[known], features, self._spread)
-            warn_if_typed_anew(roster, index, given, known, features)
-        return units
-
-    @property
-    def _sites(self) -> Array:
-        return self._cached("sites", lambda: sites(self.training.sources, self.training.facts))
-
-    @property
-    def _recogniser(self) -> Recogniser:
-        def make() -> Recogniser:
-            training = self.training
-            labels = None if training.index is None else training.index[training.order]
-            return Recogniser(self._sites, training.period_codes, training.attributes, labels)
-
-        return self._cached("recogniser", make)
-
-    def _return_strays(self, query: QueryRows, labels: pd.Index | None) -> None:
-        """Put rows that rounding has moved back at their units' places."""
-        training, claim = self.training, query.claim
-        if not any(source.has_points for source in training.sources.values()):
-            return
-        places = sites(training.sources, query.facts)
-        rows, hosts = self._recogniser.strays(places, claim.slices, query.attributes, labels)
-        for name, facts in query.facts.items() if len(rows) else []:
-            for key in {"coords", "shapes"} & set(facts):
-                facts[key][rows] = training.facts[name][key][hosts]
-
-    def _namesakes(self, query: QueryRows, places: Array) -> tuple[Array, Array]:
-        """Pair rows with the units at their place that have their label, or their position."""
-        training, slices, index = self.training, query.claim.slices, query.claim.rows.index
-        if (index is None or training.index is None) and len(places) == self.n:
-            in_period = slices is None or bool(
-                np.all(slices[training.order] == training.period_codes)
-            )
-            if in_period and same_place(places[training.order], self._sites).all():
-                return training.order, np.arange(self.n)
-        return self._recogniser.namesakes(places, slices, index)
-
-    def _by_place(self, query: QueryRows) -> tuple[Array, Array]:
-        training, features, slices = self.training, query.attributes, query.claim.slices
-        places = sites(training.sources, query.facts)
-
-        def about(rows: Array) -> tuple[Array, Array | None, Array]:
-            return places[rows], None if slices is None else slices[rows], features[rows]
-
-        named_rows, named_units = self._namesakes(query, places)
-        if training.copies is not None:
-            named_units = training.copies[named_units]
-        units = np.full(len(features), self.n)
-        unchanged = self.unchanged(features[named_rows], named_units)
-        np.minimum.at(units, named_rows[unchanged], named_units[unchanged])
-
-        rest = np.flatnonzero(units == self.n)
-        rows, alike = self._recogniser.lookalikes(*about(rest))
-        rows = rest[rows]
-        if training.copies is not None:
-            alike = training.copies[alike]
-        np.minimum.at(units, rows, alike)
-        # A row that could be any of several units must hear from none of them.
-        silenced = alike[alike != units[rows]]
-
-        altered = units[named_rows] == self.n
-        rows, claimed = named_rows[altered], named_units[altered]
-        rest = np.setdiff1d(np.flatnonzero(units == self.n), rows)
-        heirs, seats, crowds = self._recogniser.successors(*about(rest))
-        rows, claimed = np.append(rows, rest[heirs]), np.append(claimed, seats)
-        if len(rows):
-            # A unit takes the features of one row only. Any other claimants are new units, which
-            # must not hear from it; nor must an heir that may have the wrong seat in a crowd.
-            free = ~np.isin(claimed, units)
-            disputed = claimed[~free | pd.Index(claimed).duplicated()]
-            silenced = np.concatenate([silenced, disputed, crowds])
-            rows, claimed = rows[free], claimed[free]
-            order = lexical_order([claimed, *features[rows].T], len(rows))
-            first = order[np.unique(claimed[order], return_index=True)[1]]
-            np.minimum.at(units, rows[first], claimed[first])
-        return np.where(units < self.n, units, -1), silenced
-
     def moved(self, name: str, query: QueryRows, known: Array, units: Array) -> Array:
-        """Return the rows that give a training unit another location, group or the like."""
+        """Return the ``known`` rows that give their unit another location, group or the like."""
         moved = np.zeros(len(known), dtype=bool)
         for key, field in self.training.sources[name].fields.items():
             if field.names is not None and len(known):
-                given, old = (
-                    query.facts[name][key][known],
-                    self.training.facts[name][key][units[known]],
-                )
-                moved |= (given != old).any(1) if old.dtype == object else ~same_place(given, old)
+                new, old = query.facts[name][key][known], self.training.facts[name][key]
+                old = old[units[known]]
+                moved |= (new != old).any(1) if old.dtype == object else ~same_place(new, old)
         return known[moved]
+
+    @cached_property
+    def groups(self) -> Array:
+        """For each unit, the first of those that cannot be told from it row by row."""
+        return self._index.groups if self._id_source is None else np.arange(self.n)
+
+    @cached_property
+    def searches(self) -> dict[str, list[NeighbourSearch]]:
+        """For each graph and each period, the search for the neighbours of new rows."""
+        codes = self.training.period_codes
+        ends = [0, self.n] if codes is None else np.searchsorted(codes, range(codes[-1] + 2))
+        return {
+            name: [NeighbourSearch(self.training, name, slice(*each)) for each in pairwise(ends)]
+            for name in self.training.graphs
+        }
+
+    @cached_property
+    def undirected_graph(self) -> Csr:
+        """The links of all the graphs, in both directions."""
+        links: Any = sum(graph + graph.T for graph in self.training.graphs.values())
+        return csr(links.data, links.indices, links.indptr)
+
+    @cached_property
+    def _index(self) -> UnitIndex:
+        training = self.training
+        labels = None if training.index is None else training.index[training.order]
+        places = sites(training.sources, training.facts)
+        return UnitIndex(Observations(places, training.period_codes, training.attributes, labels))
+
+    @cached_property
+    def _ids(self) -> pd.Index:
+        return pd.Index(
+            id_keys(self.training.facts[str(self._id_source)], self.training.period_codes)
+        )
+
+    @cached_property
+    def _spread(self) -> Array:
+        return spreads(self.training.attributes)
+
+    @cached_property
+    def _extents(self) -> dict[str, Array]:
+        """The corners of the bounding box, for each recipe whose coordinates are in ``X``."""
+        return {
+            name: np.array([[each.min(), each.max()] for each in source.points(facts).T]).T
+            for name, source in self.training.sources.items()
+            for facts in [self.training.facts[name]]
+            if source.has_points and source.fields["coords"].names is not None
+        }
+
+    def _by_id(self, query: QueryRows, name: str) -> Array:
+        units = self._ids.get_indexer(id_keys(query.facts[name], query.row_keys.period_codes))
+        known = np.flatnonzero(units >= 0)
+        if not (unchanged := self.is_unchanged(query, known, units[known])).all():
+            given = query.row_keys.rows.index, query.attributes[known], units[known]
+            check_ids_are_meant(self.training, name, *given, unchanged)
+        return units
+
+    def _observations(self, query: QueryRows, trust_labels: bool) -> Observations:
+        """Move rows that rounding has displaced back to their units, and describe all rows."""
+        training, labels = self.training, query.row_keys.rows.index
+        places = sites(training.sources, query.facts)
+        rows = Observations(places, query.row_keys.period_codes, query.attributes, labels)
+        if any(source.has_points for source in training.sources.values()):
+            found, units = self._index.displaced(
+                rows if trust_labels else rows._replace(labels=None)
+            )
+            for name, facts in query.facts.items() if len(found) else []:
+                for key in {"coords", "shapes"} & set(facts):
+                    facts[key][found] = training.facts[name][key][units]
+        return rows  # Its places are the array of coordinates that was just corrected.
+
+    def _by_label(self, rows: Observations) -> tuple[Array, Array]:
+        """Pair rows with the units at their location that have their label, or their position."""
+        units, order = self._index.units, self.training.order
+        if (rows.labels is None or units.labels is None) and len(rows.places) == self.n:
+            codes = rows.period_codes
+            in_period = codes is None or np.array_equal(codes[order], units.period_codes)  # type: ignore[arg-type]
+            if in_period and same_place(rows.places[order], units.places).all():
+                return order, np.arange(self.n)
+        return self._index.with_same_label(rows)
+
+    def _by_location(self, rows: Observations) -> tuple[Array, Array]:
+        """Match by label and attributes, then by either, and last by location alone."""
+        index, n, copies = self._index, self.n, self.training.copies
+        units = np.full(len(rows.places), n)
+        labelled, own = self._by_label(rows)
+        own = own if copies is None else copies[own]
+        unchanged = index.is_unchanged(rows.attributes[labelled], own)
+        np.minimum.at(units, labelled[unchanged], own[unchanged])
+
+        rest = np.flatnonzero(units == n)
+        found, alike = index.with_same_attributes(rows.take(rest))
+        alike = alike if copies is None else copies[alike]
+        np.minimum.at(units, rest[found], alike)
+        # A row that could be any of several units is conditioned on none of them.
+        hidden = alike[alike != units[rest[found]]]
+
+        changed = units[labelled] == n
+        rest = np.setdiff1d(np.flatnonzero(units == n), labelled[changed])
+        found, located, ambiguous = index.with_same_location(rows.take(rest))
+        found, own = np.append(labelled[changed], rest[found]), np.append(own[changed], located)
+        if len(found):
+            # A unit takes the attributes of one row only. Other rows that match it become new
+            # observations, and its outcome is hidden from them.
+            free = ~np.isin(own, units)
+            hidden = np.concatenate([hidden, own[~free | pd.Index(own).duplicated()], ambiguous])
+            found, own = found[free], own[free]
+            order = lexical_order([own, *rows.attributes[found].T], len(found))
+            first = order[np.unique(own[order], return_index=True)[1]]
+            np.minimum.at(units, found[first], own[first])
+        return np.where(units < n, units, -1), hidden

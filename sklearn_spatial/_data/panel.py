@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._data.sameness import id_source, sites
+from sklearn_spatial._data.identity import id_source, sites
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._rows.table import examples
 from sklearn_spatial._types import Array

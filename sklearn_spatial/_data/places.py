@@ -1,4 +1,4 @@
-"""Where each row is, for those who need no graph."""
+"""Where each row is, for the tools that need no graph."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from sklearn_spatial._rows.fields import OUTLINES, POINTS, Field, table_columns
 from sklearn_spatial._rows.geometry import check_degrees
-from sklearn_spatial._rows.ids import Claim
+from sklearn_spatial._rows.ids import RowKeys
 from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
@@ -37,16 +37,16 @@ def locate(rows: Rows, coords: Any, metric: str, outlines: bool = False) -> tupl
 
     With ``outlines``, geometries that are more than points are kept, as the fact ``"shapes"``.
     """
-    labels, turns = rows.index, np.arange(rows.n)
+    labels, positions = rows.index, np.arange(rows.n)
     if labels is not None and isinstance(coords, pd.DataFrame | pd.Series):
         if labels.nlevels > 1 == coords.index.nlevels:
             labels = _unit_level(labels, coords.index)
         if not labels.equals(coords.index):
-            turns = labels.unique().get_indexer(labels)
+            positions = labels.unique().get_indexer(labels)
             rows = Rows(pd.DataFrame(index=labels.unique()))
     recipe = (_Outlines if outlines else Locations)(coords, metric)
-    source, facts = Source.open("coords", recipe, Claim(rows))
-    return source, take(facts, turns)
+    source, facts = Source.open("coords", recipe, RowKeys(rows))
+    return source, take(facts, positions)
 
 
 def read_places(source: Source, table: Any, name: str) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial._compile import over_rows
-from sklearn_spatial._data.sameness import canonical_order, find_copies, id_source, looks_resampled
+from sklearn_spatial._data.identity import canonical_order, find_copies, id_source, looks_resampled
 from sklearn_spatial._graph.links import positions_in, subgraph
 from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._graph.order import LOCAL_ABOVE, local_order
@@ -17,7 +17,7 @@ from sklearn_spatial._rows.clusters import read_clusters
 from sklearn_spatial._rows.columns import NamedColumns, attributes_of, column_names, read_columns
 from sklearn_spatial._rows.durbin import lagged_features
 from sklearn_spatial._rows.formula import Formula
-from sklearn_spatial._rows.ids import Claim, check_target_index
+from sklearn_spatial._rows.ids import RowKeys, check_target_index
 from sklearn_spatial._rows.periods import first_periods
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import record
@@ -124,6 +124,16 @@ class TrainingData(Units):
         """The own features and the named columns, by which rows are matched to units."""
         return attributes_of(self.own_features, self.columns)
 
+    @cached_property
+    def to_lag(self) -> Array:
+        """The own features whose neighbours' means are features too."""
+        return self.own_features[:, self.lagged]
+
+    @cached_property
+    def has_islands(self) -> bool:
+        """Whether some unit has no neighbour in any graph."""
+        return not np.sum([*self.row_sums.values()], axis=0).all()
+
     def with_lags(self, own: Array, graphs: Mapping[str, Csr]) -> Array:
         """Append the neighbours' means to the own features of all the units of ``graphs``."""
         return (
@@ -167,13 +177,13 @@ def read_training_data(
     to check the rows' identity. ``columns`` maps any of `COLUMN_PARAMETERS` to its value.
     """
     rows = Rows(X)
-    slices, periods = (None, None) if period is None else first_periods(rows, period)
-    claim = Claim(rows, period, slices)
+    period_codes, periods = (None, None) if period is None else first_periods(rows, period)
+    row_keys = RowKeys(rows, period, period_codes)
     sources: dict[str, Source] = {}
     facts: dict[str, Facts] = {}
     for name, value in weights.items():
         if value is not None:
-            sources[name], facts[name] = Source.open(name, value, claim)
+            sources[name], facts[name] = Source.open(name, value, row_keys)
     check_target_index(rows, y, [item for each in sources.values() for item in each.rosters()])
 
     taken = [column for source in sources.values() for column in source.columns(rows)]
@@ -198,21 +208,21 @@ def read_training_data(
         raise ValueError("durbin adds the neighbours' means, and the model has no weights: give W.")
 
     attributes = attributes_of(features, named_values)
-    order = canonical_order(attributes, sources, facts, claim)
+    order = canonical_order(attributes, sources, facts, row_keys)
     copies = None
     if sources and id_source(sources) is None:
-        copies = find_copies(order, attributes, sources, facts, claim)
+        copies = find_copies(order, attributes, sources, facts, row_keys)
     if copies is not None and rows.index is None and not looks_resampled(copies, y):
         copies = None
     linked = {
-        name: source.link(facts[name], order, slices, copies)
+        name: source.link(facts[name], order, period_codes, copies)
         for name, source in sources.items()
         if source.has_links
     }
     if rows.n > LOCAL_ABOVE:
         order = _order_for_locality(order, linked, sources, facts)
-    if slices is not None:
-        order = order[np.argsort(slices[order], kind="stable")]
+    if period_codes is not None:
+        order = order[np.argsort(period_codes[order], kind="stable")]
 
     graphs, row_sums = {}, {}
     for name in list(linked):
@@ -220,7 +230,7 @@ def read_training_data(
         graphs[name], row_sums[name] = subgraph(graph, nodes[order], standardize)
     for source in sources.values():
         if source.graph is not None:
-            complete = slices is None and source.graph.shape[0] == rows.n
+            complete = period_codes is None and source.graph.shape[0] == rows.n
             source.graph = None if complete else source.graph.copy()
 
     unit_of_row = positions_in(order, rows.n)
@@ -231,7 +241,7 @@ def read_training_data(
         features=features,
         graphs=graphs,
         row_sums=row_sums,
-        period_codes=None if slices is None else slices[order],
+        period_codes=None if period_codes is None else period_codes[order],
         sources=sources,
         facts={name: take(known, order) for name, known in facts.items()},
         order=order,

@@ -257,7 +257,7 @@ def without_links_inside(graph: Csr, groups: Array) -> Csr:
 
 
 @kernel
-def spread(indptr: Array, indices: Array, steps_left: Array, hops: int) -> Array:
+def reachable(indptr: Array, indices: Array, steps_left: Array, hops: int) -> Array:
     """Return the units within reach, given how many steps each seed may still take.
 
     ``steps_left`` is -1 away from the seeds, and is overwritten.

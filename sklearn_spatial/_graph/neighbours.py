@@ -56,10 +56,10 @@ def addresses(points: Array) -> tuple[Array, Array]:
 
 def distinct_points(points: Array) -> tuple[Array, Array]:
     """Return each point's position among the distinct ones, and those in sorted order."""
-    residents, starts = addresses(points)
-    homes = np.empty(len(points), dtype=np.intp)
-    homes[residents] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    return homes, points[residents[starts[:-1]]]
+    order, starts = addresses(points)
+    positions = np.empty(len(points), dtype=np.intp)
+    positions[order] = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return positions, points[order[starts[:-1]]]
 
 
 def _settle_ties(lengths: Array, places: Array, slack: float) -> Array:
@@ -89,8 +89,8 @@ class Finder:
     """
 
     def __init__(self, points: Array, rounding: float = 0.0) -> None:
-        self.residents, self.starts = addresses(points)
-        self.tree = tree_of(points.take(self.residents[self.starts[:-1]], axis=0))
+        self.order, self.starts = addresses(points)
+        self.tree = tree_of(points.take(self.order[self.starts[:-1]], axis=0))
         self._slack = float(padded(rounding, points))
 
     def query(self, points: Array, k: int) -> tuple[Array, Array]:
@@ -110,12 +110,12 @@ class Finder:
         lengths, places = self.tree.query(points, width)
         lengths, places = lengths.reshape(-1, width), places.reshape(-1, width)
         last_run = _settle_ties(lengths, places, self._slack)
-        if self.tree.n == len(self.residents):
-            out, used = (lengths[:, :k], self.residents.take(places[:, :k])), k
+        if self.tree.n == len(self.order):
+            out, used = (lengths[:, :k], self.order.take(places[:, :k])), k
         else:
-            crowds = self.starts[places + 1] - self.starts[places]
-            taken = np.clip(k - crowds.cumsum(axis=1) + crowds, 0, crowds)
-            found = self.residents[ranges(self.starts[places].ravel(), taken.ravel())]
+            counts = self.starts[places + 1] - self.starts[places]
+            taken = np.clip(k - counts.cumsum(axis=1) + counts, 0, counts)
+            found = self.order[ranges(self.starts[places].ravel(), taken.ravel())]
             out = np.repeat(lengths, taken.ravel()).reshape(-1, k), found.reshape(-1, k)
             used = np.count_nonzero(taken, axis=1)
         unsure = last_run < used
@@ -140,12 +140,12 @@ def nearest(
         # In the tree's own order, successive searches visit the same leaves.
         places = finder.tree.indices[start:stop]
         found = finder.search(finder.tree.data.take(places, axis=0), k + 1, k + 2)
-        crowds = finder.starts[places + 1] - finder.starts[places]
-        own = finder.residents[ranges(finder.starts[places], crowds)]
+        counts = finder.starts[places + 1] - finder.starts[places]
+        own = finder.order[ranges(finder.starts[places], counts)]
         if len(own) == len(places) and (found[1][:, 0] == own).all():
             lengths, others = (each[:, 1:] for each in found)
         else:  # Each point gets its address's list, less itself or else less the last.
-            lengths, others = (np.repeat(each, crowds, axis=0) for each in found)
+            lengths, others = (np.repeat(each, counts, axis=0) for each in found)
             kept = others != own[:, None]
             kept[kept.all(axis=1), -1] = False
             lengths, others = (each[kept].reshape(len(own), k) for each in (lengths, others))

@@ -145,7 +145,7 @@ def _group_by(key: Array, visit: Array) -> Array:
 
 @kernel
 def _chain(
-    indptr: Array, indices: Array, data: Array, order: Array, key: Array, pull: Array
+    indptr: Array, indices: Array, data: Array, order: Array, key: Array, priority: Array
 ) -> None:
     """Reorder the nodes within each cell so that each adjoins those just before it."""
     for at in range(len(order)):
@@ -153,12 +153,12 @@ def _chain(
         for later in range(at + 1, min(at + 64, len(order))):
             if key[order[later]] != key[order[at]]:
                 break
-            if pull[order[later]] > pull[order[best]]:
+            if priority[order[later]] > priority[order[best]]:
                 best = later
         order[at], order[best] = order[best], order[at]
-        # The latest node to touch another pulls hardest; its weight settles ties.
+        # Neighbours of the latest node come first, and the link's weight breaks ties.
         for link in range(indptr[order[at]], indptr[order[at] + 1]):
-            pull[indices[link]] = at + 1 + data[link] / (1 + data[link])
+            priority[indices[link]] = at + 1 + data[link] / (1 + data[link])
 
 
 def local_order(graph: Csr, visit: Array, coarse: bool = False) -> Array:

@@ -11,7 +11,7 @@ from sklearn_spatial._types import Array
 
 _DEGREE = np.radians(EARTH_RADIUS)
 # The default tolerance, as a share of a polygon's radius.
-HAIRLINE = 1e-4
+_TOLERANCE = 1e-4
 _BATCH = 20_000
 # With more vertices, a polygon is worth an index.
 _DETAILED = 200
@@ -64,9 +64,9 @@ def _gaps(first: Array, second: Array, spherical: bool) -> Array:
 class _Search:
     """Finds the shapes that lie near others, on either side of the date line."""
 
-    def __init__(self, shapes: Array, askers: Array, reach: Array, spherical: bool) -> None:
-        self.askers, self._reach, self._spherical = askers, reach, spherical
-        bounds, margins = shapely.bounds(askers), np.column_stack([reach, reach])
+    def __init__(self, shapes: Array, focal: Array, reach: Array, spherical: bool) -> None:
+        self.focal, self._reach, self._spherical = focal, reach, spherical
+        bounds, margins = shapely.bounds(focal), np.column_stack([reach, reach])
         if spherical:
             margins /= _metres_per_degree(np.abs(bounds[:, 1::2]).max(axis=1) + reach / _DEGREE)
         self._boxes = bounds + np.hstack([-margins, margins])
@@ -81,23 +81,23 @@ class _Search:
             self.shapes = np.append(self.shapes, moved)
         self._tree = shapely.STRtree(self.shapes)
 
-    def candidates(self, askers: Array) -> tuple[Array, Array]:
-        """Return the pairs of an asker and a position in ``shapes`` whose boxes are near."""
-        turn, found = self._tree.query(shapely.box(*self._boxes[askers].T))
-        return askers[turn], found
+    def candidates(self, focal: Array) -> tuple[Array, Array]:
+        """Return the pairs of a focal shape and a position in ``shapes`` whose boxes are near."""
+        which, found = self._tree.query(shapely.box(*self._boxes[focal].T))
+        return focal[which], found
 
     def batches(self) -> Iterator[tuple[Array, Array]]:
         """Yield all candidates, never so many at once that they fill the memory."""
         start, size = 0, 16
-        while start < len(self.askers):
-            pairs = self.candidates(np.arange(start, min(start + size, len(self.askers))))
+        while start < len(self.focal):
+            pairs = self.candidates(np.arange(start, min(start + size, len(self.focal))))
             yield pairs
             start += size
             size = int(np.clip(size * 10 * _BATCH // (len(pairs[0]) + 1), 1, 4 * size))
 
-    def near(self, askers: Array, found: Array) -> Array:
-        """Tell which candidates are within their asker's reach."""
-        first, second, reach = self.askers[askers], self.shapes[found], self._reach[askers]
+    def near(self, focal: Array, found: Array) -> Array:
+        """Tell which candidates are within their focal shape's reach."""
+        first, second, reach = self.focal[focal], self.shapes[found], self._reach[focal]
         if not reach.any():
             return shapely.intersects(first, second)
         return _gaps(first, second, self._spherical) <= reach
@@ -114,28 +114,28 @@ def within(shapes: Array, others: Array, distance: float, spherical: bool) -> Ar
     rest = np.flatnonzero(~close & (spherical | ~plain))
     if len(rest):
         search = _Search(others, shapes[rest], np.full(len(rest), distance), spherical)
-        for askers, found in search.batches():
-            close[rest[askers[search.near(askers, found)]]] = True
+        for focal, found in search.batches():
+            close[rest[focal[search.near(focal, found)]]] = True
     return close
 
 
-def hairlines(shapes: Array, spherical: bool) -> Array:
+def default_tolerances(shapes: Array, spherical: bool) -> Array:
     """Return for each polygon a distance that is tiny against its width; 0 for a line."""
     if spherical:
         shapes = _scaled(shapes, _metres_per_degree(_latitudes(shapes)))
-    return HAIRLINE * 2 * shapely.area(shapes) / np.maximum(shapely.length(shapes), 1e-300)
+    return _TOLERANCE * 2 * shapely.area(shapes) / np.maximum(shapely.length(shapes), 1e-300)
 
 
 def near_misses(shapes: Array, spherical: bool) -> float:
     """Return the share of all but touching pairs that the default tolerance leaves apart."""
-    askers = np.random.default_rng(0).permutation(len(shapes))[:100]
-    reach = hairlines(shapes[askers], spherical)
-    search = _Search(shapes, shapes[askers], 100 * reach, spherical)
-    turns, found = search.candidates(np.arange(len(askers)))
-    some = np.flatnonzero(askers[turns] != search.owners[found])[:2_000]
-    turns, others = turns[some], search.shapes[found[some]]
-    gaps = _gaps(shapes[askers[turns]], others, spherical)
-    reach = np.minimum(reach[turns], hairlines(others, spherical))
+    focal = np.random.default_rng(0).permutation(len(shapes))[:100]
+    reach = default_tolerances(shapes[focal], spherical)
+    search = _Search(shapes, shapes[focal], 100 * reach, spherical)
+    which, found = search.candidates(np.arange(len(focal)))
+    some = np.flatnonzero(focal[which] != search.owners[found])[:2_000]
+    which, others = which[some], search.shapes[found[some]]
+    gaps = _gaps(shapes[focal[which]], others, spherical)
+    reach = np.minimum(reach[which], default_tolerances(others, spherical))
     near = gaps <= 100 * reach
     return float(np.mean(gaps[near] > reach[near])) if near.any() else 0.0
 
@@ -154,31 +154,35 @@ def touching_pairs(
     """
     n = len(shapes)
     # Not from the whole map: whether two polygons touch must not depend on the others.
-    reach = hairlines(shapes, spherical) if tolerance is None else np.full(n, tolerance * 1.000001)
+    reach = (
+        default_tolerances(shapes, spherical)
+        if tolerance is None
+        else np.full(n, tolerance * 1.000001)
+    )
     search = _Search(shapes, shapes, reach, spherical)
     if n > 2_000:
-        askers, found = search.candidates(np.arange(0, n, n // 20))
-        some = slice(None, None, 1 + len(askers) // _BATCH)
-        links = search.near(askers[some], found[some]).mean() * len(askers) / 21 - 1
+        focal, found = search.candidates(np.arange(0, n, n // 20))
+        some = slice(None, None, 1 + len(focal) // _BATCH)
+        links = search.near(focal[some], found[some]).mean() * len(focal) / 21 - 1
         check(int(n * links / 2))  # Half, since a sample can be unlucky.
     ranks = np.argsort(np.argsort(reach, kind="stable"))
     # Most neighbours of a clean map have a segment in common, and need no geometry.
     sure = _sharing_segments(shapes, ranks) if rook else np.empty(0, dtype=np.intp)
     pairs, count, known = [sure], 2 * len(sure), np.append(sure, n * n)
-    for askers, found in search.batches():
-        codes = askers * n + search.owners[found]
-        open_ = ranks[askers] < ranks[search.owners[found]]
+    for focal, found in search.batches():
+        codes = focal * n + search.owners[found]
+        open_ = ranks[focal] < ranks[search.owners[found]]
         open_ &= known[np.searchsorted(known, codes)] != codes
-        askers, found = askers[open_], found[open_]
+        focal, found = focal[open_], found[open_]
         if rook:
-            ends = shapes[askers], search.shapes[found]
-            kept = np.flatnonzero(_boxes_allow_border(*ends, reach[askers], spherical))
-            askers, found = askers[kept], found[kept]
-        kept = search.near(askers, found)
+            ends = shapes[focal], search.shapes[found]
+            kept = np.flatnonzero(_boxes_allow_border(*ends, reach[focal], spherical))
+            focal, found = focal[kept], found[kept]
+        kept = search.near(focal, found)
         if rook:
-            ends = shapes[askers[kept]], search.shapes[found[kept]]
-            kept[kept] = _share_border(*ends, reach[askers[kept]], spherical)
-        pairs.append(askers[kept] * n + search.owners[found[kept]])
+            ends = shapes[focal[kept]], search.shapes[found[kept]]
+            kept[kept] = _share_border(*ends, reach[focal[kept]], spherical)
+        pairs.append(focal[kept] * n + search.owners[found[kept]])
         count += 2 * len(pairs[-1])
         check(count)
     return np.divmod(np.unique(np.concatenate(pairs)), n)

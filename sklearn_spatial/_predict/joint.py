@@ -1,17 +1,16 @@
-"""Placing rows to predict among the units of a fit."""
+"""Rows that are predicted jointly: they are neighbours of each other too."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sklearn_spatial._data.identity import canonical_order, id_source
 from sklearn_spatial._data.matching import Matcher, QueryRows
-from sklearn_spatial._data.sameness import canonical_order, id_source
 from sklearn_spatial._data.training import TrainingData, Units
-from sklearn_spatial._graph.links import assemble, csr, neighbours_of, positions_in, spread
+from sklearn_spatial._graph.links import assemble, neighbours_of, positions_in, reachable
 from sklearn_spatial._graph.order import LOCAL_ABOVE, lexical_order, local_order
 from sklearn_spatial._predict.query import QueryBatch
-from sklearn_spatial._predict.vicinity import Vicinity, around_nodes
 from sklearn_spatial._rows.ids import label_ranks
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._source import take
@@ -31,7 +30,7 @@ class JointBatch(QueryBatch):
 
 
 def training_batch(training: TrainingData) -> JointBatch:
-    """Return the training units, as they were trained, as a scene with a row for each."""
+    """Return the training units, as they were trained, as a batch with a row for each."""
     units = np.arange(len(training.order))
     labelled = units == (units if training.copies is None else training.copies)
     shared = {name: getattr(training, name) for name in Units.__annotations__}
@@ -49,7 +48,7 @@ def join(matcher: Matcher, X: Any, *, hops: int | None = None) -> JointBatch:
     """Place the rows of ``X`` among the training units.
 
     With ``hops``, training units more than that many links from every row, in either
-    direction, may be left out. Rows at the rim are then standardised over what is left.
+    direction, may be left out. Rows at the boundary are then standardised over what is left.
     """
     return _Joiner(matcher).join(X, hops)
 
@@ -59,27 +58,25 @@ class _Patch:
     """A graph that holds the new links of some units. Units from n on are the new ones."""
 
     graph: Csr
-    unit_of_node: Array  # -1 for nodes that are no part of the scene.
-    redone: Array  # The nodes whose rows replace the layout's.
+    unit_of_node: Array  # -1 for nodes that are no part of the batch.
+    relinked: Array  # The nodes whose rows replace the training graph's.
     local: bool
 
 
 class _Joiner:
-    """Builds the scenes of one layout."""
+    """Builds the joint batches of one fit."""
 
     def __init__(self, matcher: Matcher) -> None:
-        self.matcher, training = matcher, matcher.training
-        self.training, self.n, self._cached = training, len(training.order), training.cached
+        self.matcher, self.training, self.n = matcher, matcher.training, matcher.n
 
     def join(self, X: Any, hops: int | None) -> JointBatch:
-        training, n = self.training, self.n
-        matcher = self.matcher
+        matcher, training, n = self.matcher, self.training, self.n
         query = matcher.read(X)
-        units, silenced = matcher.identify(query)
+        units, hidden = matcher.match_jointly(query)
         known = np.flatnonzero(units >= 0)
         new = np.flatnonzero(units < 0)
         if len(new) > 1:
-            order = canonical_order(query.attributes, training.sources, query.facts, query.claim)
+            order = canonical_order(query.attributes, training.sources, query.facts, query.row_keys)
             new = order[units[order] < 0]
         units[new] = n + np.arange(len(new))
 
@@ -101,8 +98,8 @@ class _Joiner:
         labelled = origin >= 0
         if training.copies is not None:
             labelled &= training.copies[origin] == origin
-        silenced = position[np.concatenate([silenced, *(units[each] for each in moved.values())])]
-        labelled[silenced[silenced >= 0]] = False
+        hidden = position[np.concatenate([hidden, *(units[each] for each in moved.values())])]
+        labelled[hidden[hidden >= 0]] = False
 
         def merge(old: Array, given: Array, changed: Array) -> Array:
             values = np.take(old, origin, axis=0)
@@ -117,8 +114,8 @@ class _Joiner:
             own = merge(training.own_features, query.features, np.append(new, changed))
             features = training.with_lags(own, graphs)
         codes = None
-        if training.period_codes is not None and query.claim.slices is not None:
-            codes = merge(training.period_codes, query.claim.slices, new)
+        if training.period_codes is not None and query.row_keys.period_codes is not None:
+            codes = merge(training.period_codes, query.row_keys.period_codes, new)
             codes = np.minimum(codes, training.period_codes[-1])
         facts = {
             name: {
@@ -146,53 +143,40 @@ class _Joiner:
             observed_columns,
         )
 
-    def _affected(self, name: str, query: QueryRows, new: Array) -> tuple[Array, Array] | None:
-        """Return the units whose links the new ones may change, and all that those may need."""
-        training, source = self.training, self.training.sources[name]
-        if training.periods is not None or len(new) * _FEW > self.n:
-            return None
-        facts, added = training.facts[name], take(query.facts[name], new)
-        if source.graph is not None:
-            size = source.graph.shape[0]
-            unit_of_node = self._cached(("nodes", name), lambda: positions_in(facts["node"], size))
-            return around_nodes(source, unit_of_node, added["node"])
-        if not source.has_points:
-            return None
-        vicinity = self._cached(("vicinity", name), lambda: Vicinity(source, source.points(facts)))
-        return vicinity.around(source.points(added))
-
     def _patch(self, name: str, query: QueryRows, new: Array, moved: Array, units: Array) -> _Patch:
-        training, n, slices = self.training, self.n, query.claim.slices
-        affected = None if len(moved) else self._affected(name, query, new)
+        training, n, period_codes = self.training, self.n, query.row_keys.period_codes
+        affected = None
+        if training.periods is None and not len(moved) and len(new) * _FEW <= n:
+            affected = self.matcher.searches[name][0].affected_by(take(query.facts[name], new))
         if affected is not None:
-            redone, context = affected
-        elif slices is None or training.period_codes is None:
-            redone = context = np.arange(n)
+            relinked, context = affected
+        elif period_codes is None or training.period_codes is None:
+            relinked = context = np.arange(n)
         else:
-            changing = np.isin(training.period_codes, slices[np.append(new, moved)])
-            redone = context = np.flatnonzero(changing)
+            changing = np.isin(training.period_codes, period_codes[np.append(new, moved)])
+            relinked = context = np.flatnonzero(changing)
         members = np.append(context, n + np.arange(len(new)))
 
         facts = {}
         for key, values in training.facts[name].items():
             facts[key] = np.concatenate([values[context], query.facts[name][key][new]])
             facts[key][np.searchsorted(context, units[moved])] = query.facts[name][key][moved]
-        if slices is not None and training.period_codes is not None:
-            slices = np.append(training.period_codes[context], slices[new])
+        if period_codes is not None and training.period_codes is not None:
+            period_codes = np.append(training.period_codes[context], period_codes[new])
         copies = None
         if training.copies is not None:
             copies = np.append(training.copies[context], members[len(context) :])
         order = self._tie_order(query, context, new)
-        graph, nodes = training.sources[name].link(facts, order, slices, copies)
+        graph, nodes = training.sources[name].link(facts, order, period_codes, copies)
 
         unit_of_node = np.full(graph.shape[0], -1)
         unit_of_node[nodes] = members
-        rows = np.append(np.searchsorted(context, redone), len(context) + np.arange(len(new)))
+        rows = np.append(np.searchsorted(context, relinked), len(context) + np.arange(len(new)))
         return _Patch(graph, unit_of_node, nodes[rows], affected is not None)
 
     def _tie_order(self, query: QueryRows, context: Array, new: Array) -> Array:
         """Order units as a fit on them all would. A scenario's features move no link."""
-        training, index = self.training, query.claim.rows.index
+        training, index = self.training, query.row_keys.rows.index
 
         def keys() -> Any:
             for old, given in zip(training.attributes.T, query.attributes.T, strict=True):
@@ -211,16 +195,12 @@ class _Joiner:
         return lexical_order(keys(), len(context) + len(new))
 
     def _within(self, hops: int | None, known: Array, patches: dict[str, _Patch]) -> Array:
-        """Return the training units that the scene needs."""
+        """Return the training units that the batch needs."""
         n, graphs = self.n, self.training.graphs
         if hops is None or not all(patch.local for patch in patches.values()):
             return np.arange(n)
         if not graphs or len(known) == n:
             return np.unique(known)
-
-        def either_way() -> Csr:
-            links = sum(graph + graph.T for graph in graphs.values())
-            return csr(links.data, links.indices, links.indptr)  # type: ignore[union-attr]
 
         steps_left = np.full(n, -1, dtype=np.int32)
         for patch in patches.values():
@@ -228,14 +208,14 @@ class _Joiner:
             touching = np.append(focal[neighbour >= n], neighbour[focal >= n])
             steps_left[touching[touching < n]] = hops - 1
         steps_left[known] = hops
-        links = self._cached("either way", either_way)
-        return np.sort(spread(links.indptr, links.indices, steps_left, int(hops)))
+        links = self.matcher.undirected_graph
+        return np.sort(reachable(links.indptr, links.indices, steps_left, int(hops)))
 
     def _arrange(
         self, kept: Array, query: QueryRows, new: Array, patches: dict[str, _Patch]
     ) -> Array:
-        """Return the units of the scene, each new one beside a neighbour if there are many."""
-        n, slices, codes = self.n, query.claim.slices, self.training.period_codes
+        """Return the units of the batch, each new one beside a neighbour if there are many."""
+        n, period_codes, codes = self.n, query.row_keys.period_codes, self.training.period_codes
         members = np.append(kept, n + np.arange(len(new)))
         if len(members) > LOCAL_ABOVE and len(new) and patches:
             patch = next(iter(patches.values()))
@@ -243,12 +223,14 @@ class _Joiner:
                 graph = self._graphs(members, positions_in(members, n + len(new)), patches)[0]
                 members = members[local_order(next(iter(graph.values())), np.arange(len(members)))]
             else:
-                focal, neighbour = _links_of(patch, patch.redone[-len(new) :])
+                focal, neighbour = _links_of(patch, patch.relinked[-len(new) :])
                 beside = np.full(len(new), n)
                 np.minimum.at(beside, focal - n, neighbour)
                 members = members[np.argsort(np.append(kept, beside), kind="stable")]
-        if slices is not None and codes is not None:
-            members = members[np.argsort(np.append(codes, slices[new])[members], kind="stable")]
+        if period_codes is not None and codes is not None:
+            members = members[
+                np.argsort(np.append(codes, period_codes[new])[members], kind="stable")
+            ]
         return members
 
     def _graphs(
@@ -264,20 +246,20 @@ class _Joiner:
             reuse, parts = members < n, []
             if patch is not None:
                 columns = np.where(patch.unit_of_node >= 0, position[patch.unit_of_node], -1)
-                nodes = patch.redone[columns[patch.redone] >= 0]
+                nodes = patch.relinked[columns[patch.relinked] >= 0]
                 parts.append((patch.graph, nodes, columns[nodes], columns))
                 reuse[columns[nodes]] = False
             rows = np.flatnonzero(reuse)
             parts.append((old, members[rows], rows, position))
             graphs[name], row_sums[name] = assemble(parts, len(members), training.standardize)
-            if training.standardize:  # The layout's rows were divided by their sums already.
+            if training.standardize:  # The training rows were divided by their sums already.
                 row_sums[name][rows] *= training.row_sums[name][members[rows]]
         return graphs, row_sums
 
 
 def _links_of(patch: _Patch, nodes: Array | None = None) -> tuple[Array, Array]:
-    """Return both ends, as units, of the links from some nodes; by default those redone."""
-    graph, nodes = patch.graph, patch.redone if nodes is None else nodes
+    """Return both ends, as units, of the links from some nodes; by default those relinked."""
+    graph, nodes = patch.graph, patch.relinked if nodes is None else nodes
     lengths = graph.indptr[nodes + 1] - graph.indptr[nodes]
     focal = np.repeat(patch.unit_of_node[nodes], lengths)
     neighbour = patch.unit_of_node[neighbours_of(graph, nodes)]

@@ -1,6 +1,7 @@
 """The neighbours' values of some features, for rows that come after the fit."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,13 @@ from scipy import sparse
 from sklearn_spatial._data.matching import Matcher
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._predict.joint import join
-from sklearn_spatial._predict.rowwise import RowwiseBatch, chunks, is_rowwise, place, score_rowwise
+from sklearn_spatial._predict.rowwise import (
+    RowwiseBatch,
+    chunks,
+    is_rowwise,
+    rowwise_batch,
+    score_rowwise,
+)
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
@@ -29,40 +36,58 @@ class GapsAllowed:
         return np.nan_to_num(rows.features(self.columns, allow_nan=True))
 
 
-def lags_of(training: TrainingData, X: Any, columns: Array, new_rows: str) -> Array:
-    """Return the lags of some of the layout's features at the rows of ``X``."""
-    if not is_rowwise(training, new_rows):
-        batch = join(Matcher(training), X, hops=1)
-        return batch.graphs["W"][batch.rows] @ batch.features[:, columns]
-    graph = training.graphs["W"]
-    trained = training.cached("to lag", lambda: training.features[:, columns])
+@record("feature_lag")
+@dataclass(eq=False, repr=False)
+class FeatureLag:
+    """Lags the features at some positions of ``X``."""
 
-    def alone(batch: RowwiseBatch) -> Array:
-        return (batch.links["W"].forward if batch.units is None else graph[batch.units]) @ trained
+    training: TrainingData
+    positions: list[int]
 
-    if new_rows == "alone":
-        return score_rowwise(Matcher(training), X, alone, None, threads=True)
-    matcher = Matcher(training)
-    query = matcher.read(X)
-    units = matcher.identify(query, stray_labels=False)[0]
-    lags, known = np.empty((len(units), len(columns))), np.flatnonzero(units >= 0)
-    changed = known[~matcher.unchanged(query.features[known], units[known])]
-    values = trained.copy() if len(changed) else trained
-    values[units[changed]] = query.features[changed][:, columns]
-    lags[known] = graph[units[known]] @ values
-    for rows in chunks(training, query, np.flatnonzero(units < 0)):
-        lags[rows] = alone(place(training, query, rows))
-    return lags
+    @cached_property
+    def _matcher(self) -> Matcher:
+        return Matcher(self.training)
 
+    @cached_property
+    def _columns(self) -> Array:
+        return np.searchsorted(self.training.feature_columns, self.positions)
 
-def links_among(training: TrainingData, X: Any, new_rows: str) -> Csr:
-    """Return the weight of each row's values (across) in each row's lags (down)."""
-    if not is_rowwise(training, new_rows):
-        batch = join(Matcher(training), X, hops=1)
-        return batch.graphs["W"][batch.rows][:, batch.rows]
-    matcher = Matcher(training)
-    units = matcher.identify(matcher.read(X), stray_labels=False)[0]
-    known = np.flatnonzero((units >= 0) & (new_rows != "alone"))
-    shape = len(units), len(training.order)
-    is_unit = sparse.csr_array((np.ones(len(known)), (known, units[known])), shape)
-    return is_unit @ training.graphs["W"] @ is_unit.T
+    @cached_property
+    def _values(self) -> Array:
+        return self.training.features[:, self._columns]
+
+    def lag(self, X: Any, new_rows: str) -> Array:
+        """Return the lags at the rows of ``X``."""
+        matcher, graph, values = self._matcher, self.training.graphs["W"], self._values
+        if not is_rowwise(self.training, new_rows):
+            batch = join(matcher, X, hops=1)
+            return batch.graphs["W"][batch.rows] @ batch.features[:, self._columns]
+
+        def rowwise(batch: RowwiseBatch) -> Array:
+            links = batch.links["W"].forward if batch.units is None else graph[batch.units]
+            return links @ self._values
+
+        if new_rows == "alone":
+            return score_rowwise(matcher, X, rowwise, None, threads=True)
+        query = matcher.read(X)
+        units = matcher.match_jointly(query, trust_labels=False)[0]
+        lags, known = np.empty((len(units), len(self.positions))), np.flatnonzero(units >= 0)
+        if len(changed := known[~matcher.is_unchanged(query, known, units[known])]):
+            values = values.copy()
+            values[units[changed]] = query.features[changed][:, self._columns]
+        lags[known] = graph[units[known]] @ values
+        for rows in chunks(self.training, query, np.flatnonzero(units < 0)):
+            lags[rows] = rowwise(rowwise_batch(matcher, query, rows, None, units[rows]))
+        return lags
+
+    def links(self, X: Any, new_rows: str) -> Csr:
+        """Return the derivative of each row's lag with respect to each row's value."""
+        matcher = self._matcher
+        if not is_rowwise(self.training, new_rows):
+            batch = join(matcher, X, hops=1)
+            return batch.graphs["W"][batch.rows][:, batch.rows]
+        units = matcher.match_jointly(matcher.read(X), trust_labels=False)[0]
+        known = np.flatnonzero((units >= 0) & (new_rows != "alone"))
+        shape = len(units), matcher.n
+        is_unit = sparse.csr_array((np.ones(len(known)), (known, units[known])), shape)
+        return is_unit @ self.training.graphs["W"] @ is_unit.T

@@ -11,7 +11,7 @@ from sklearn_spatial._data.training import TrainingData, read_training_data
 from sklearn_spatial._graph.links import positions_in
 from sklearn_spatial._predict.joint import JointBatch, training_batch
 from sklearn_spatial._rows.columns import read_columns
-from sklearn_spatial._rows.ids import Claim
+from sklearn_spatial._rows.ids import RowKeys
 from sklearn_spatial._rows.periods import later_periods
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
@@ -49,15 +49,15 @@ def other_map(
         period=training.period,
         encode=lambda *_: encoder,
     )
-    slices = codes = None
+    period_codes = codes = None
     if training.periods is not None:
-        slices = later_periods(rows, training.period, training.periods)
-        codes = np.minimum(slices[laid.order], len(training.periods) - 1)
+        period_codes = later_periods(rows, training.period, training.periods)
+        codes = np.minimum(period_codes[laid.order], len(training.periods) - 1)
     # What varies over the map is read where the fit would put the rows, if it can tell.
     located = training.sources.get("coords", training.sources.get("W"))
     if located is not None and located.has_points and laid.coordinates("W") is None:
         with suppress(ValueError):
-            facts = located.read(Claim(rows, training.period, slices))
+            facts = located.read(RowKeys(rows, training.period, period_codes))
             laid.sources["coords"], laid.facts["coords"] = located, take(facts, laid.order)
     features = training.with_lags(laid.features, laid.graphs)
     columns = take(read_columns(training.named_columns.values(), rows), laid.order)

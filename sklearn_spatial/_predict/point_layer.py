@@ -1,4 +1,4 @@
-"""Values at a second set of places, and their lag at any row."""
+"""A point layer with values, and their lag at any row."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn_spatial._data.places import read_places
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._rows.fields import NUMBERS, Field, table_columns
-from sklearn_spatial._rows.ids import Claim, check_target_index
+from sklearn_spatial._rows.ids import RowKeys, check_target_index
 from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._rows.table import Rows, examples
 from sklearn_spatial._stored.format import record
@@ -36,7 +36,7 @@ class PointLayer:
                 "With places, W must be KNNWeights, RadiusWeights or KernelWeights, without "
                 "exclude_same."
             )
-        source, facts = Source.open("W", W, Claim(rows), among=False)
+        source, facts = Source.open("W", W, RowKeys(rows), among=False)
         check_target_index(rows, y, source.rosters())
         places = fetch(places)
         coords = read_places(source, places, "places")
@@ -47,12 +47,12 @@ class PointLayer:
             numbers, names = _read_values(fetch(values), ids, len(coords))
         order = lexical_order(numbers.T, len(numbers))  # For ties at one address.
         points = source.points({"coords": coords[order]})
-        second_set = cls(source, points, numbers[order], names, bool(mean))
-        second_set._lag_at(take(facts, np.arange(1)))  # Refuses an unsuitable recipe now.
-        return second_set
+        layer = cls(source, points, numbers[order], names, bool(mean))
+        layer._lag_at(take(facts, np.arange(1)))  # Refuses an unsuitable recipe now.
+        return layer
 
     def lag(self, rows: Rows) -> Array:
-        return self._lag_at(self.source.read(Claim(rows)))
+        return self._lag_at(self.source.read(RowKeys(rows)))
 
     def _lag_at(self, facts: dict[str, Array]) -> Array:
         source = self.source

@@ -13,7 +13,7 @@ from sklearn_spatial._data.matching import Matcher, QueryRows
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._graph.links import groups_of
 from sklearn_spatial._predict.query import QueryBatch
-from sklearn_spatial._predict.query_weights import Links, links_across
+from sklearn_spatial._predict.query_weights import Links, query_links
 from sklearn_spatial._rows.fields import POINTS
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._source import take
@@ -37,30 +37,34 @@ def is_rowwise(training: TrainingData, new_rows: str, conditional: bool = True) 
 
 
 def representatives(matcher: Matcher, labelled: Array) -> Array:
-    """Return for each unit the one that is scored for it, among those that count as one.
+    """Return for each unit the one that is scored for its group of indistinguishable units.
 
     That is a ``labelled`` one if any is, so that hiding its fold hides them all.
     """
-    twins, n = matcher.twins, len(labelled)
+    groups, n = matcher.groups, len(labelled)
     first = np.full(n, n)
-    np.minimum.at(first, twins[labelled], np.flatnonzero(labelled))
-    return np.where(first[twins] < n, first[twins], twins)
+    np.minimum.at(first, groups[labelled], np.flatnonzero(labelled))
+    return np.where(first[groups] < n, first[groups], groups)
 
 
 def shared_folds(matcher: Matcher, folds: Array) -> Array:
-    """Put units that count as one in one fold, so that they are hidden together."""
+    """Put indistinguishable units in one fold, so that they are hidden together."""
     return np.where(folds < 0, folds, folds[representatives(matcher, folds >= 0)])
 
 
 @dataclass(eq=False, repr=False)
 class RowwiseBatch(QueryBatch):
-    """Rows of one period that do not see each other: all training units, or all new."""
+    """Rows of one period that are not linked to each other: all training units, or all new."""
 
-    training: TrainingData
-    units: Array | None  # Positions in the layout; None for new rows.
+    matcher: Matcher
+    units: Array | None  # Positions among the training units; None for new rows.
     links: dict[str, Links]  # Of new rows, in each graph.
     period: int  # The period whose parameters the rows take.
-    named: Array | None = None  # The very unit that each row's label names, or -1.
+    named: Array  # The unit that each row's id or index label names, or -1.
+
+    @property
+    def training(self) -> TrainingData:
+        return self.matcher.training
 
     @cached_property
     def _totals(self) -> Array:
@@ -71,9 +75,7 @@ class RowwiseBatch(QueryBatch):
         """How far each new row may borrow from its neighbours, from 0 to 1."""
         trust = np.min([links.nearness for links in self.links.values()], axis=0)
         # Without islands to learn from, the model says nothing of a unit without neighbours.
-        sums = self.training.row_sums.values()
-        has_islands = self.training.cached("islands", lambda: not np.sum([*sums], axis=0).all())
-        return trust if has_islands else trust * (self._totals > 0)
+        return trust if self.training.has_islands else trust * (self._totals > 0)
 
     def mean(self, values: Array, default: Array | float = 0.0) -> Array:
         """Return the mean of the units' values over each new row's neighbours in all graphs."""
@@ -98,46 +100,47 @@ def _in_patches(training: TrainingData, query: QueryRows, rows: Array) -> Array:
 
 def chunks(training: TrainingData, query: QueryRows, rows: Array) -> list[Array]:
     """Cut some ``rows`` of a batch into chunks, each within one period."""
-    slices = query.claim.slices
+    period_codes = query.row_keys.period_codes
     links = sum(graph.nnz for graph in training.graphs.values()) / len(training.order)
     size = int(np.clip(_LINKS / max(links, 1), 256, _ROWS))
     rows = _in_patches(training, query, rows)
-    whole = slices is None or not len(rows)
-    parts = [rows] if whole else [rows[group] for group in groups_of(slices[rows])]  # type: ignore[index]
+    whole = period_codes is None or not len(rows)
+    parts = [rows] if whole else [rows[group] for group in groups_of(period_codes[rows])]  # type: ignore[index]
     return [part[start : start + size] for part in parts for start in range(0, len(part), size)]
 
 
-def place(
-    training: TrainingData, query: QueryRows, chunk: Array, units: Array | None = None
+def rowwise_batch(
+    matcher: Matcher, query: QueryRows, chunk: Array, units: Array | None, named: Array
 ) -> RowwiseBatch:
     """Return a chunk of a batch as these ``units``, or as new rows with their links."""
-    slices, codes = query.claim.slices, training.period_codes
-    code = 0 if slices is None else int(slices[chunk[0]])
+    training = matcher.training
+    period_codes, codes = query.row_keys.period_codes, training.period_codes
+    code = 0 if period_codes is None else int(period_codes[chunk[0]])
     facts = {name: take(each, chunk) for name, each in query.facts.items()}
     features, links = query.features[chunk], {}
     if units is None:
-        links = {name: links_across(training, name, facts[name], code) for name in training.graphs}
+        links = {name: query_links(matcher, name, facts[name], code) for name in training.graphs}
     if training.lagged and units is None:
-        lagged = training.cached("lagged", lambda: training.own_features[:, training.lagged])
-        features = np.hstack([features, links[training.lag_graph].forward @ lagged])
+        features = np.hstack([features, links[training.lag_graph].forward @ training.to_lag])
     elif training.lagged:
         features = np.hstack([features, training.features[units, features.shape[1] :]])
     period = 0 if codes is None else min(code, int(codes[-1]))
     periods = None if codes is None else np.full(len(chunk), period)
     graphs = {name: each.forward for name, each in links.items()}
     return RowwiseBatch(
-        features,
-        graphs,
-        {},
-        periods,
-        training.sources,
-        facts,
-        take(query.columns, chunk),
-        np.full(len(chunk), -1) if units is None else units,
-        training,
-        units,
-        links,
-        period,
+        features=features,
+        graphs=graphs,
+        row_sums={},
+        period_codes=periods,
+        sources=training.sources,
+        facts=facts,
+        columns=take(query.columns, chunk),
+        origin=np.full(len(chunk), -1) if units is None else units,
+        matcher=matcher,
+        units=units,
+        links=links,
+        period=period,
+        named=named,
     )
 
 
@@ -151,19 +154,20 @@ def score_rowwise(
 ) -> Array:
     """Return ``score`` for each row of ``X``.
 
-    A row that is a training unit only to a degree is scored as that unit and as a new one,
-    and gets the weighted mean. Given which units are ``labelled``, a row is scored as the one that
-    stands for its unit's twins.
+    A row that matches a training unit only in part is scored as that unit and as a new one, and
+    gets the weighted mean. Given which units are ``labelled``, a row is scored as the
+    representative of its unit's group.
     """
     from tqdm.auto import tqdm
 
     training = matcher.training
     query = matcher.read(X, repeats=True)
-    units, degree, by_name = matcher.identify_each(query)
-    named = np.where(by_name, units[:, 0], -1)
-    if labelled is not None and degree.any():
-        units = training.cached("twins", lambda: representatives(matcher, labelled))[units]
-    shares = [*zip(degree.T, units.T, strict=True), (1 - degree.sum(axis=1), None)]
+    units, weights, named = matcher.match_rowwise(query)
+    if labelled is not None and weights.any():
+        units = matcher.groups[units]
+        if not labelled[units[weights > 0]].all():
+            units = representatives(matcher, labelled)[units]
+    shares = [*zip(weights.T, units.T, strict=True), (1 - weights.sum(axis=1), None)]
     jobs = [
         (rows, share, own)
         for share, own in shares
@@ -172,8 +176,7 @@ def score_rowwise(
 
     def work(job: tuple[Array, Array, Array | None]) -> Array:
         rows, share, own = job
-        batch = place(training, query, rows, None if own is None else own[rows])
-        batch.named = named[rows]
+        batch = rowwise_batch(matcher, query, rows, None if own is None else own[rows], named[rows])
         return (score(batch).T * share[rows]).T
 
     result, total = np.zeros(0), sum(len(job[0]) for job in jobs)

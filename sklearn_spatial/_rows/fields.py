@@ -11,7 +11,7 @@ import shapely
 
 from sklearn_spatial._rows import geometry
 from sklearn_spatial._rows.frames import as_pandas
-from sklearn_spatial._rows.ids import Claim, Roster
+from sklearn_spatial._rows.ids import RowKeys, UnitIds
 from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._rows.table import Rows, as_numbers, check_finite, is_geometry
 from sklearn_spatial._stored.format import record
@@ -67,7 +67,7 @@ class Field:
     name: str
     kind: str
     names: list[Hashable] | None = None
-    roster: Roster | None = None
+    roster: UnitIds | None = None
     table: Array | None = None
     titles: list[Hashable] | None = None  # The table's columns, for messages.
     crs: str | None = None
@@ -75,11 +75,11 @@ class Field:
 
     @classmethod
     def open(
-        cls, name: str, kind: str, value: Any, claim: Claim, spherical: bool = False
+        cls, name: str, kind: str, value: Any, row_keys: RowKeys, spherical: bool = False
     ) -> "Field":
         """Settle, at fit, where the values come from."""
         field = cls(name, kind, geographic=spherical and kind in _PLACES)
-        value = claim.rows.geometry_name() if value is None else fetch(value)
+        value = row_keys.rows.geometry_name() if value is None else fetch(value)
         if value is None:
             raise ValueError(
                 f"{name} is not set, and X has no geometry column. Name the columns that hold "
@@ -89,7 +89,7 @@ class Field:
         if field.names == []:
             raise ValueError(f"{name} is empty: name at least one column of X.")
         if field.names is not None:
-            columns = field._columns(claim.rows)
+            columns = field._columns(row_keys.rows)
             field._settle(columns)
             labels = [getattr(column, "name", None) for column in columns.values()]
             if field.geographic and geometry.latitude_first(labels, next(iter(columns.values()))):
@@ -103,20 +103,20 @@ class Field:
                 "alone; if they all are, name them in X or pass an array.",
                 stacklevel=2,
             )
-        if ids is not None and not ids.is_unique and claim.slices is not None:
+        if ids is not None and not ids.is_unique and row_keys.period_codes is not None:
             # A panel's table may repeat each unit's location in every period.
             codes, first = pd.factorize(ids)[0], ~ids.duplicated()
             if np.array_equal(field.table[first][codes], field.table):
                 ids, field.table = ids[first], field.table[first]
-        field.roster = Roster.open(name, ids, len(field.table), claim)
+        field.roster = UnitIds.open(name, ids, len(field.table), row_keys)
         return field
 
-    def read(self, claim: Claim) -> tuple[Array, Array | None]:
+    def read(self, row_keys: RowKeys) -> tuple[Array, Array | None]:
         """Return each row's values, and its position in the table if there is one."""
         if self.roster is None or self.table is None:
-            values, nodes = self.read_columns(self._columns(claim.rows)), None
+            values, nodes = self.read_columns(self._columns(row_keys.rows)), None
         else:
-            nodes = self.roster.match(claim)
+            nodes = self.roster.match(row_keys)
             values = self.table[nodes]
         # A table may lack the values of units that are never asked for.
         self.check(values)

@@ -1,4 +1,4 @@
-"""Reading the text of a formula, and naming its slips."""
+"""Reading the text of a formula, and explaining its errors."""
 
 import re
 import warnings

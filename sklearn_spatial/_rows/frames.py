@@ -11,7 +11,7 @@ from scipy import sparse
 def as_pandas(table: Any) -> Any:
     """Return another library's frame or series as pandas, and anything else as it is.
 
-    Its index numbers the rows, and says nothing about who they are.
+    Its index numbers the rows, and does not identify them.
     """
     if isinstance(table, pd.DataFrame | pd.Series | np.ndarray) or sparse.issparse(table):
         return table

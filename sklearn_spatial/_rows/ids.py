@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial._graph.links import groups_of
-from sklearn_spatial._rows.resampling import looks_drawn
+from sklearn_spatial._rows.resampling import looks_bootstrapped
 from sklearn_spatial._rows.table import KEEP_INDEX, Rows, count_rows, examples
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
@@ -82,12 +82,12 @@ def _within_range(index: pd.Index, n: int) -> bool:
 
 
 @dataclass
-class Claim:
-    """What the rows of ``X`` say about who they are."""
+class RowKeys:
+    """What identifies the rows of ``X``: their index and their periods."""
 
     rows: Rows
     period: Hashable | None = None
-    slices: Array | None = None  # A code for each row's period.
+    period_codes: Array | None = None  # A code for each row's period.
     repeats: bool = False  # Whether a unit may be given twice.
 
     def labels(self, levels: int = 1) -> pd.Index | None:
@@ -99,14 +99,14 @@ class Claim:
 
     def periods(self) -> list[Array]:
         """Return the rows of each period."""
-        if self.slices is None:
+        if self.period_codes is None:
             return [np.arange(self.rows.n)]
-        return groups_of(self.slices)
+        return groups_of(self.period_codes)
 
 
 @record("roster")
 @dataclass
-class Roster:
+class UnitIds:
     """The ids of all the units of a graph or a table."""
 
     name: str
@@ -115,9 +115,9 @@ class Roster:
     by_label: bool  # The rows given to fit were a DataFrame.
 
     @classmethod
-    def open(cls, name: str, ids: pd.Index | None, n: int, claim: Claim) -> "Roster":
-        """Settle, at fit, what the units are called."""
-        labels = claim.labels()
+    def open(cls, name: str, ids: pd.Index | None, n: int, row_keys: RowKeys) -> "UnitIds":
+        """Decide, at fit, which ids the units have."""
+        labels = row_keys.labels()
         if ids is not None:
             if not ids.is_unique:
                 raise ValueError(
@@ -129,12 +129,12 @@ class Roster:
         if labels is None:
             return roster
         if _within_range(labels, n):
-            if claim.slices is None or labels.is_unique:
-                roster._refuse_two_readings(labels)
+            if row_keys.period_codes is None or labels.is_unique:
+                roster._refuse_ambiguous_order(labels)
         elif len(labels) == n and labels.is_unique:
             roster.ids = labels.copy(deep=True)
-        elif claim.slices is not None:
-            first, *others = (labels[rows] for rows in claim.periods())
+        elif row_keys.period_codes is not None:
+            first, *others = (labels[rows] for rows in row_keys.periods())
             if len(first) == n and first.is_unique and all(map(first.equals, others)):
                 roster.ids = first
         return roster
@@ -148,20 +148,20 @@ class Roster:
     def _keys(self) -> pd.Index:
         return _in_levels(self.ids)
 
-    def match(self, claim: Claim) -> Array:
+    def match(self, row_keys: RowKeys) -> Array:
         """Return the position among the ids of each row's unit."""
         ids, n = self._keys, len(self.ids)
-        labels = claim.labels(ids.nlevels)
+        labels = row_keys.labels(ids.nlevels)
         if labels is None:
-            nodes = self._by_position(claim)
+            nodes = self._by_position(row_keys)
             self._warn_of_order()
             return nodes
         labels = _in_levels(labels)
         if labels.equals(ids):
             return np.arange(n)
-        self._refuse_repeats(labels, claim)
-        if self.bare and not self.by_label and claim.slices is None:
-            self._refuse_two_readings(labels)
+        self._refuse_repeats(labels, row_keys)
+        if self.bare and not self.by_label and row_keys.period_codes is None:
+            self._refuse_ambiguous_order(labels)
         if labels.nlevels == ids.nlevels:
             nodes = ids.get_indexer(labels)
         else:
@@ -170,7 +170,7 @@ class Roster:
             return nodes
         if self.bare and len(labels) == n and (nodes.max() < 0 or not self.by_label):
             return np.arange(n)
-        raise ValueError(self._explain_strangers(labels[nodes < 0], labels))
+        raise ValueError(self._explain_unknown(labels[nodes < 0], labels))
 
     def _warn_of_order(self) -> None:
         if not counts_from_zero(self.ids):
@@ -184,11 +184,11 @@ class Roster:
                 stacklevel=2,
             )
 
-    def _by_position(self, claim: Claim) -> Array:
-        n, given = len(self.ids), claim.rows.n
+    def _by_position(self, row_keys: RowKeys) -> Array:
+        n, given = len(self.ids), row_keys.rows.n
         if given == n:
             return np.arange(n)
-        periods = claim.periods()
+        periods = row_keys.periods()
         if all(len(rows) == n for rows in periods):
             nodes = np.empty(given, dtype=np.intp)
             nodes[np.concatenate(periods)] = np.tile(np.arange(n), len(periods))
@@ -202,7 +202,7 @@ class Roster:
             "recipe whose coords are columns of X."
         )
 
-    def _refuse_two_readings(self, labels: pd.Index) -> None:
+    def _refuse_ambiguous_order(self, labels: pd.Index) -> None:
         n = len(self.ids)
         shuffled = len(labels) == n and _within_range(labels, n) and not counts_from_zero(labels)
         if shuffled and labels.is_unique:
@@ -213,23 +213,23 @@ class Roster:
                 "present order, use X.reset_index(drop=True) and y.reset_index(drop=True)."
             )
 
-    def _refuse_repeats(self, labels: pd.Index, claim: Claim) -> None:
-        if claim.repeats or labels.is_unique:
+    def _refuse_repeats(self, labels: pd.Index, row_keys: RowKeys) -> None:
+        if row_keys.repeats or labels.is_unique:
             return
-        for rows in claim.periods():
+        for rows in row_keys.periods():
             repeated = labels[rows][labels[rows].duplicated()].unique()
             if len(repeated):
-                where = "" if claim.slices is None else " in one period"
+                where = "" if row_keys.period_codes is None else " in one period"
                 raise ValueError(
                     f"The index of X has duplicate ids{where}: {examples(repeated)}. A unit of "
                     f"{self.name} cannot be given twice. Drop the repeats, as in "
                     f"X[~X.index.duplicated()], or give each row its own id. {_PANEL}"
                 )
 
-    def _explain_strangers(self, strangers: pd.Index, labels: pd.Index) -> str:
+    def _explain_unknown(self, unknown: pd.Index, labels: pd.Index) -> str:
         fact = (
-            f"{len(strangers):,} of the {len(labels):,} ids in the index of X are not among the "
-            f"{len(self.ids):,} units of {self.name}: X has {examples(strangers)}; {self.name} "
+            f"{len(unknown):,} of the {len(labels):,} ids in the index of X are not among the "
+            f"{len(self.ids):,} units of {self.name}: X has {examples(unknown)}; {self.name} "
             f"has {examples(self.ids)}. "
         )
         if labels.nlevels != self._keys.nlevels:
@@ -256,14 +256,14 @@ class Roster:
         )
 
 
-def check_target_index(rows: Rows, y: Any, rosters: list[Roster]) -> None:
+def check_target_index(rows: Rows, y: Any, rosters: list[UnitIds]) -> None:
     """Refuse a target whose index shows that it, or ``X``, is in another order.
 
     Warn if the two look like a resample of the units that they are taken for.
     """
     _check_index(rows, y, rosters)
     by_position = rows.index is None or counts_from_zero(rows.index)
-    if rosters and by_position and rows.n <= len(rosters[0].ids) and looks_drawn(rows, y):
+    if rosters and by_position and rows.n <= len(rosters[0].ids) and looks_bootstrapped(rows, y):
         warnings.warn(
             f"Many rows of X and y repeat others, as after resampling by BaggingClassifier, "
             f"AdaBoostRegressor or a bootstrap, and no index says which unit of {rosters[0].name} "
@@ -274,7 +274,7 @@ def check_target_index(rows: Rows, y: Any, rosters: list[Roster]) -> None:
         )
 
 
-def _check_index(rows: Rows, y: Any, rosters: list[Roster]) -> None:
+def _check_index(rows: Rows, y: Any, rosters: list[UnitIds]) -> None:
     if not isinstance(y, pd.Series | pd.DataFrame) or len(y) != rows.n:
         return
     if rows.index is not None:

@@ -86,17 +86,17 @@ def warn_if_stacked(name: str, rows: Rows, coords: Array, groups: Array | None) 
     mixed = np.sort(coords @ np.pi ** np.arange(coords.shape[1]))
     if np.count_nonzero(mixed[1:] == mixed[:-1]) < rows.n / 5:
         return
-    residents, starts = addresses(coords)
-    crowds = np.diff(starts)
-    if np.count_nonzero(crowds > 1) < 10:
+    order, starts = addresses(coords)
+    counts = np.diff(starts)
+    if np.count_nonzero(counts > 1) < 10:
         return
-    places = np.repeat(np.arange(len(crowds)), crowds)
+    places = np.repeat(np.arange(len(counts)), counts)
 
     def count_with(codes: Array) -> int:
-        return len(pd.unique(places * (codes.max() + 2) + codes[residents]))
+        return len(pd.unique(places * (codes.max() + 2) + codes[order]))
 
     def tells_apart(column: Any) -> bool:
-        most = 3 * crowds.max()
+        most = 3 * counts.max()
         try:
             if len(pd.unique(column[: 20 * most])) > most:
                 return False
@@ -105,10 +105,10 @@ def warn_if_stacked(name: str, rows: Rows, coords: Array, groups: Array | None) 
             return False
         return codes.max() < most and count_with(codes) == rows.n
 
-    if groups is not None and count_with(groups) == len(crowds):
+    if groups is not None and count_with(groups) == len(counts):
         return
-    fullest = np.count_nonzero(crowds == crowds.max())
-    balanced = fullest >= 10 and fullest * crowds.max() >= 0.3 * rows.n
+    fullest = np.count_nonzero(counts == counts.max())
+    balanced = fullest >= 10 and fullest * counts.max() >= 0.3 * rows.n
     if balanced or any(map(tells_apart, rows.labels())):
         warnings.warn(
             f"The same places come several times in X, as in a panel, and {name} links each to "

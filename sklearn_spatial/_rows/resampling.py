@@ -12,11 +12,11 @@ from sklearn_spatial._types import Array
 _HEAD = 30_000
 
 
-def _digests(table: pd.DataFrame) -> Array:
+def _hashes(table: pd.DataFrame) -> Array:
     return pd.util.hash_pandas_object(table, index=False).to_numpy()
 
 
-def looks_drawn(rows: Rows, y: Any) -> bool:
+def looks_bootstrapped(rows: Rows, y: Any) -> bool:
     """Tell whether rows repeat, with their targets, about as often as draws do.
 
     Dummies repeat too, but with other targets, or far more often. Values that a whole
@@ -35,9 +35,9 @@ def looks_drawn(rows: Rows, y: Any) -> bool:
     if not columns or target.size != rows.n:
         return False
     for size in sorted({min(_HEAD, rows.n), rows.n}):
-        codes = pd.factorize(
-            _digests(pd.DataFrame({at: rows.values(at)[:size] for at in columns}))
-        )[0]
+        codes = pd.factorize(_hashes(pd.DataFrame({at: rows.values(at)[:size] for at in columns})))[
+            0
+        ]
         first, outcomes = (
             np.unique(codes, return_index=True)[1],
             pd.factorize(target.ravel()[:size])[0],

@@ -1,4 +1,4 @@
-"""Recipes that link units whose territories touch."""
+"""Recipes that link units whose polygons or Voronoi cells touch."""
 
 import warnings
 from numbers import Real
@@ -46,7 +46,7 @@ def _triangulate(points: Array, spherical: bool) -> tuple[Array, Array, Array]:
         centred = centred @ axes[:rank].T
     try:
         mesh = ConvexHull(centred) if plane is None else Delaunay(centred)
-    except QhullError:  # Too few points, or too nearly flat; Qhull's nudges are seeded.
+    except QhullError:  # Too few points, or too nearly flat; Qhull's perturbations are seeded.
         if len(points) <= rank + 1:
             return *np.triu_indices(len(points), 1), vertex
         mesh = Delaunay(centred, qhull_options="QJ")
@@ -103,20 +103,20 @@ class DelaunayWeights(Recipe):
                 f"DelaunayWeights takes at most {MOST_AXES} coordinates, but coords has "
                 f"{points.shape[1]}. Select the coordinates alone, or use KNNWeights."
             )
-        residents, starts = addresses(points)
-        first, second, vertex = _triangulate(points[residents[starts[:-1]]], spherical)
+        order, starts = addresses(points)
+        first, second, vertex = _triangulate(points[order[starts[:-1]]], spherical)
         n, size = len(points), len(vertex)
         touching = from_links(first, second, None, size)
         touching = touching + touching.T + sparse.eye_array(size, format="csr")
         touching.data[:] = 1
-        home = np.repeat(vertex, np.diff(starts))
-        crowd = np.bincount(home, minlength=size)
+        vertex_of = np.repeat(vertex, np.diff(starts))
+        counts = np.bincount(vertex_of, minlength=size)
         self._check_links(
-            int(crowd @ (touching @ crowd)) - n,
-            f"Up to {crowd.max():,} units share an address: use KNNWeights.",
+            int(counts @ (touching @ counts)) - n,
+            f"Up to {counts.max():,} units share an address: use KNNWeights.",
         )
-        lives_at = sparse.csr_array((np.ones(n), (residents, home)), shape=(n, size))
-        graph = (lives_at @ touching @ lives_at.T).tocsr()
+        incidence = sparse.csr_array((np.ones(n), (order, vertex_of)), shape=(n, size))
+        graph = (incidence @ touching @ incidence.T).tocsr()
         return csr(graph.data, graph.indices, graph.indptr)
 
 

@@ -25,12 +25,12 @@ def clone_sharing_weights(estimator: Any) -> Any:
     """Clone an estimator or a recipe without copying its graphs and tables."""
     parameters = estimator.get_params(deep=False)
     shared = {name: value for name, value in parameters.items() if _is_data(value)}
-    # scikit-learn clones a stand-in, so that whatever else it carries over still is.
-    stand_in = object.__new__(type(estimator))
-    vars(stand_in).update(vars(estimator), **dict.fromkeys(shared))
-    twin = BaseEstimator.__sklearn_clone__(stand_in)
-    vars(twin).update(shared)
-    return twin
+    # scikit-learn clones a copy without the tables, and so keeps its own settings too.
+    shell = object.__new__(type(estimator))
+    vars(shell).update(vars(estimator), **dict.fromkeys(shared))
+    clone = BaseEstimator.__sklearn_clone__(shell)
+    vars(clone).update(shared)
+    return clone
 
 
 def without_extras(state: dict[str, Any]) -> dict[str, Any]:

@@ -24,10 +24,10 @@ def read_graph(
     """
     graph = as_pandas(graph)
     ids, links = _convert(graph, name, labels)
-    if not _has_sound_weights(links):  # The diagonal is dropped, whatever it holds.
+    if not _has_valid_weights(links):  # The diagonal is dropped, whatever it holds.
         rows = focal_units(links)
         links = csr(np.where(rows == links.indices, 0.0, links.data), links.indices, links.indptr)
-    if not _has_sound_weights(links):
+    if not _has_valid_weights(links):
         missing = ~np.isfinite(links.data)
         if missing.any():
             raise ValueError(
@@ -51,7 +51,7 @@ def read_graph(
     return ids, links
 
 
-def _has_sound_weights(links: Csr) -> bool:
+def _has_valid_weights(links: Csr) -> bool:
     return not links.nnz or bool(links.data.min() >= 0 and links.data.max() < np.inf)
 
 
@@ -152,10 +152,10 @@ def _from_adjacency(adjacency: pd.Series) -> tuple[pd.Index, Csr]:
     """Read a Graph through the codes of its index, so that no id is hashed twice."""
     levels, codes = adjacency.index.levels, adjacency.index.codes
     ids = levels[0][pd.unique(codes[0])]
-    strangers = ids.get_indexer(levels[1]) < 0
-    if strangers.any():
-        used = np.bincount(codes[1], minlength=len(strangers)) > 0
-        ids = ids.append(levels[1][strangers & used])
+    unknown = ids.get_indexer(levels[1]) < 0
+    if unknown.any():
+        used = np.bincount(codes[1], minlength=len(unknown)) > 0
+        ids = ids.append(levels[1][unknown & used])
     focal, neighbour = (
         ids.get_indexer(level).astype(np.int32)[code]
         for level, code in zip(levels, codes, strict=True)

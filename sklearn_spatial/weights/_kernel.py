@@ -135,13 +135,13 @@ class KernelWeights(WithinDistance):
         z = distances / np.where(widths > 0, widths, np.inf)
         if self.kernel == _POWER:
             return np.exp(-(z**self.power))
-        # A weight left by rounding at the rim would be a whole link once standardised.
+        # A weight left by rounding at the boundary would be a whole link once standardised.
         return _KERNELS[self.kernel](np.where(z > 1 - 1e-8, 1.0, z))
 
     def _weigh(self, distances: Array) -> Array:
         if self._rounding:
-            at_rim = np.abs(distances - self._width) <= self._rounding
-            distances = np.where(at_rim, self._width, distances)
+            at_boundary = np.abs(distances - self._width) <= self._rounding
+            distances = np.where(at_boundary, self._width, distances)
         return self._shape(distances, self._width)
 
     def _learn(self, facts: Facts, spherical: bool) -> Facts:

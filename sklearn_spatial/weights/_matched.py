@@ -25,8 +25,8 @@ from sklearn_spatial.weights._source import Facts
 _LISTED_PAIRS = 10_000
 
 
-class _Shortlists:
-    """Each unit's ``k`` most similar among the candidates that it has been shown."""
+class _Candidates:
+    """Each unit's ``k`` most similar among the candidates that it has been compared with."""
 
     def __init__(self, points: Array, k: int) -> None:
         n = len(points)
@@ -38,40 +38,40 @@ class _Shortlists:
         self._none = np.iinfo(np.int64).max
         self._entries = np.full((n, k), self._none)
 
-    def _offer(self, askers: Array, distances: Array, candidates: Array, allowed: Any) -> None:
+    def _keep_best(self, focal: Array, distances: Array, candidates: Array, allowed: Any) -> None:
         bits = distances.astype(np.float32).view(np.int32).astype(np.int64)
         entries = np.where(allowed, bits << 32 | self._ranks[candidates], self._none)
-        self._entries[askers] = np.sort(np.hstack([self._entries[askers], entries]))[:, : self._k]
+        self._entries[focal] = np.sort(np.hstack([self._entries[focal], entries]))[:, : self._k]
 
-    def show(self, askers: Array, candidates: Array, allowed: Any = True) -> None:
-        """Show candidates to askers; ``allowed`` may mask the pairs of a few."""
+    def compare(self, focal: Array, candidates: Array, allowed: Any = True) -> None:
+        """Compare focal units with candidates. For small sets, ``allowed`` may mask pairs."""
         points = self._points
-        if len(askers) * len(candidates) <= _LISTED_PAIRS:
-            self._offer(askers, cdist(points[askers], points[candidates]), candidates, allowed)
+        if len(focal) * len(candidates) <= _LISTED_PAIRS:
+            self._keep_best(focal, cdist(points[focal], points[candidates]), candidates, allowed)
             return
         candidates = np.sort(candidates)
         finder = Finder(points[candidates])
-        distances, found = finder.query(points[askers], min(self._k, len(candidates)))
-        self._offer(askers, distances, candidates[found], True)
+        distances, found = finder.query(points[focal], min(self._k, len(candidates)))
+        self._keep_best(focal, distances, candidates[found], True)
 
-    def show_across(self, units: Array, tiers: Array, upward: bool) -> None:
-        """Show each unit those of all other tiers, or of higher ones.
+    def compare_tiers(self, units: Array, tiers: Array, upward: bool) -> None:
+        """Compare each unit with those of all other tiers, or of higher ones.
 
-        Halving the tiers again and again shows every pair once, through a few trees.
+        Halving the tiers repeatedly covers every pair once, through a few trees.
         """
         own = tiers[units]
         distinct = np.unique(own)
         if len(distinct) < 2:
             return
         if len(units) ** 2 <= _LISTED_PAIRS:
-            self.show(units, units, own[:, None] < own if upward else own[:, None] != own)
+            self.compare(units, units, own[:, None] < own if upward else own[:, None] != own)
             return
         below = own < distinct[len(distinct) // 2]
-        self.show(units[below], units[~below])
+        self.compare(units[below], units[~below])
         if not upward:
-            self.show(units[~below], units[below])
-        self.show_across(units[below], tiers, upward)
-        self.show_across(units[~below], tiers, upward)
+            self.compare(units[~below], units[below])
+        self.compare_tiers(units[below], tiers, upward)
+        self.compare_tiers(units[~below], tiers, upward)
 
     def graph(self) -> Csr:
         focal, slot = np.nonzero(self._entries != self._none)
@@ -222,26 +222,26 @@ class MatchedWeights(Recipe):
         # Not a matrix product, whose rounding may differ between equal rows.
         centred = facts["similar"] - facts["centre"]
         points = sum(np.outer(*pair) for pair in zip(centred.T, facts["whitening"], strict=True))
-        shortlists = _Shortlists(np.asarray(points), k)
+        nearest = _Candidates(np.asarray(points), k)
 
         nothing = np.empty((n, 0), dtype=object)
         block = facts.get("block", nothing)
         strata = groups_of(codes_of(np.hstack([block, facts.get("exact", nothing)])))
         regions = codes_of(np.hstack([block, facts["region"]]))
         if self.among == "contiguous":
-            _show_contiguous(shortlists, strata, facts)
+            _compare_contiguous(nearest, strata, facts)
         elif self.among == "leader":
             sizes = _sizes(facts, regions)
             leads = sizes == pd.Series(sizes).groupby(codes_of(block)).transform("max").to_numpy()
             for units in strata:
-                shortlists.show(units[~leads[units]], units[leads[units]])
-                shortlists.show_across(units[leads[units]], regions, upward=False)
+                nearest.compare(units[~leads[units]], units[leads[units]])
+                nearest.compare_tiers(units[leads[units]], regions, upward=False)
         else:
             upward = self.among == "larger"
             tiers = _sizes(facts, regions) if upward else regions
             for units in strata:
-                shortlists.show_across(units, tiers, upward)
-        return shortlists.graph()
+                nearest.compare_tiers(units, tiers, upward)
+        return nearest.graph()
 
 
 def _sizes(facts: Facts, regions: Array) -> Array:
@@ -259,7 +259,7 @@ def _sizes(facts: Facts, regions: Array) -> Array:
     return common
 
 
-def _show_contiguous(shortlists: _Shortlists, strata: list[Array], facts: Facts) -> None:
+def _compare_contiguous(nearest: _Candidates, strata: list[Array], facts: Facts) -> None:
     known = pd.Index(facts["regions"])
     labels = facts["region"]
     named = pd.Index(labels[:, 0] if labels.shape[1] == 1 else list(map(tuple, labels)))
@@ -272,10 +272,10 @@ def _show_contiguous(shortlists: _Shortlists, strata: list[Array], facts: Facts)
     touching = from_links(facts["touching"][:, 0], facts["touching"][:, 1], None, len(known))
     for units in strata:
         members = {regions[units[group[0]]]: units[group] for group in groups_of(regions[units])}
-        for region, askers in members.items():
+        for region, focal in members.items():
             around = touching.indices[touching.indptr[region] : touching.indptr[region + 1]]
             candidates = [
                 members[other] for other in around if other != region and other in members
             ]
             if candidates:
-                shortlists.show(askers, np.concatenate(candidates))
+                nearest.compare(focal, np.concatenate(candidates))

@@ -18,6 +18,7 @@ from sklearn_spatial._graph.links import (
 )
 from sklearn_spatial._graph.neighbours import on_sphere
 from sklearn_spatial._graph.order import lexical_order
+from sklearn_spatial._rows.coordinate_checks import warn_if_stretched, warn_of_unlikely_coordinates
 from sklearn_spatial._rows.fields import (
     OUTLINES,
     SHAPES,
@@ -27,10 +28,9 @@ from sklearn_spatial._rows.fields import (
     table_columns,
 )
 from sklearn_spatial._rows.geometry import centroids, check_degrees, grid_rounding
-from sklearn_spatial._rows.ids import Claim, Roster, label_ranks
+from sklearn_spatial._rows.ids import RowKeys, UnitIds, label_ranks
 from sklearn_spatial._rows.periods import warn_if_stacked
 from sklearn_spatial._rows.remote import fetch
-from sklearn_spatial._rows.slips import warn_if_stretched, warn_of_slips
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
@@ -53,7 +53,7 @@ class Source:
     and ``"node"`` too if any of them is a table.
     """
 
-    roster: Roster | None = None
+    roster: UnitIds | None = None
     graph: Csr | None = None  # All of a fixed graph, for as long as new units can come.
     recipe: Any = None  # A copy without tables; None for a graph, and for bare locations.
     fields: dict[str, Field] = field(default_factory=dict)
@@ -62,7 +62,7 @@ class Source:
 
     @classmethod
     def open(
-        cls, name: str, weights: Any, claim: Claim, among: bool = True
+        cls, name: str, weights: Any, row_keys: RowKeys, among: bool = True
     ) -> tuple["Source", Facts]:
         """Bind weights to the training rows, and return the facts about those.
 
@@ -70,17 +70,21 @@ class Source:
         """
         weights = fetch(weights)
         if not hasattr(weights, "_link"):
-            ids, graph = read_graph(weights, name, claim.labels())
-            if claim.rows.index is None:
+            ids, graph = read_graph(weights, name, row_keys.labels())
+            if row_keys.rows.index is None:
                 check_has_positions(weights, ids, name)
-            source = cls(Roster.open(name, ids, graph.shape[0], claim), graph)
-            return source, source.read(claim)
+            source = cls(UnitIds.open(name, ids, graph.shape[0], row_keys), graph)
+            return source, source.read(row_keys)
         weights._check()
         linkless = not weights._has_links
         spherical = getattr(weights, "metric", None) == "haversine"
         fields = {
             key: Field.open(
-                name if linkless else f"{name}.{key}", kind, getattr(weights, key), claim, spherical
+                name if linkless else f"{name}.{key}",
+                kind,
+                getattr(weights, key),
+                row_keys,
+                spherical,
             )
             for key, kind in weights._fields().items()
         }
@@ -90,16 +94,16 @@ class Source:
             fields=fields,
             spherical="coords" in fields and fields["coords"].geographic,
         )
-        facts = source.read(claim)
+        facts = source.read(row_keys)
         if "coords" in fields:
-            warn_of_slips(fields["coords"], facts["coords"])
+            warn_of_unlikely_coordinates(fields["coords"], facts["coords"])
         if "coords" in fields and not linkless:
             source.recipe._rounding = grid_rounding(facts["coords"], source.spherical)
             if weights._limit and not getattr(weights, "adaptive", False):
                 warn_if_stretched(fields["coords"], facts["coords"], weights._limit)
-            if among and claim.slices is None:
+            if among and row_keys.period_codes is None:
                 groups = codes_of(facts["exclude_same"]) if "exclude_same" in facts else None
-                warn_if_stacked(name, claim.rows, facts["coords"], groups)
+                warn_if_stacked(name, row_keys.rows, facts["coords"], groups)
         source.learned = weights._learn(source._with_points(facts), source.spherical)
         return source, facts
 
@@ -115,7 +119,7 @@ class Source:
     def reversed_graph(self) -> Csr:
         return sparse.csr_array(self.graph).T.tocsr()
 
-    def rosters(self) -> list[Roster]:
+    def rosters(self) -> list[UnitIds]:
         listed = [item.roster for item in self.fields.values()] or [self.roster]
         return [roster for roster in listed if roster is not None]
 
@@ -125,12 +129,12 @@ class Source:
             if self.recipe is None or key not in self.recipe._also_features:
                 yield from (rows.position(name, item.name) for name in item.names or [])
 
-    def read(self, claim: Claim) -> Facts:
+    def read(self, row_keys: RowKeys) -> Facts:
         if self.roster is not None and not self.fields:
-            return {"node": self.roster.match(claim)}
+            return {"node": self.roster.match(row_keys)}
         facts = {}
         for key, item in self.fields.items():
-            facts[key], nodes = item.read(claim)
+            facts[key], nodes = item.read(row_keys)
             if item.kind in (SHAPES, OUTLINES):
                 facts["shapes"], facts[key] = facts[key], centroids(facts[key][:, 0], stored=True)
             if nodes is not None:
@@ -147,22 +151,26 @@ class Source:
         return {**facts, "points": self.points(facts)} if self.has_points else facts
 
     def link(
-        self, facts: Facts, order: Array, slices: Array | None = None, copies: Array | None = None
+        self,
+        facts: Facts,
+        order: Array,
+        period_codes: Array | None = None,
+        copies: Array | None = None,
     ) -> tuple[Csr, Array]:
         """Return a graph, and the node in it of each unit. It may have other nodes too.
 
-        ``order`` breaks ties where the units have no ids. Links stay within a slice, and
+        ``order`` breaks ties where the units have no ids. Links stay within a period, and
         never join two units that are copies of one row.
         """
-        if self.graph is not None and slices is None:
+        if self.graph is not None and period_codes is None:
             return self.graph, facts["node"]
         if self.roster is not None and not self.roster.bare:
             order = np.argsort(self.roster.ranks[facts["node"]])
         pieces = [order]
-        if slices is not None:
-            pieces = [order[group] for group in groups_of(slices[order])]
+        if period_codes is not None:
+            pieces = [order[group] for group in groups_of(period_codes[order])]
             order = np.concatenate(pieces)
-        blocks = [self._link_slice(take(facts, units)) for units in pieces]
+        blocks = [self._link_period(take(facts, units)) for units in pieces]
         graph = blocks[0]
         if len(blocks) > 1:
             graph = sparse.block_diag(blocks, format="csr")
@@ -171,7 +179,7 @@ class Source:
             graph = without_links_inside(graph, copies[order])
         return graph, positions_in(order, len(order))
 
-    def _link_slice(self, facts: Facts) -> Csr:
+    def _link_period(self, facts: Facts) -> Csr:
         if self.recipe is None:
             return subgraph(self.graph, facts["node"])[0]
         graph = link_once(self.recipe, {**self._with_points(facts), **self.learned}, self.spherical)
@@ -183,7 +191,7 @@ class Source:
 def link_rows(recipe: Any, X: Any) -> tuple[pd.Index, Csr]:
     """Return the ids of the rows of ``X``, and a recipe's links among them in that order."""
     rows = Rows(all_units(recipe) if X is None else X)
-    source, facts = Source.open(type(recipe).__name__, recipe, Claim(rows))
+    source, facts = Source.open(type(recipe).__name__, recipe, RowKeys(rows))
 
     def keys() -> Iterator[Array]:
         # The order of a fit, except that a look at the graph needs no usable features.

@@ -36,7 +36,7 @@ def join(training, X, **options):
 
 
 def rows_of_units(training, batch, held_out):
-    """Number a scene's units as rows of the data, whose first rows were held out."""
+    """Number a batch's units as rows of the data, whose first rows were held out."""
     rows = training.order[batch.origin] + held_out
     rows[batch.rows] = np.arange(len(batch.rows))
     return rows

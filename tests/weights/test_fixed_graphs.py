@@ -58,12 +58,12 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_clean_graph_and_order(form):
     rows, W = FORMS[form]()
-    layout = read_training_data(rows, None, {"W": W})
-    graph = layout.graphs["W"]
-    assert_allclose(by_row(layout).toarray(), standardised(RAW))
-    assert_allclose(layout.row_sums["W"], RAW.sum(axis=1)[layout.order])
-    assert_array_equal(layout.order, np.argsort(X.a))
-    assert_array_equal(layout.features, X.to_numpy()[layout.order])
+    training = read_training_data(rows, None, {"W": W})
+    graph = training.graphs["W"]
+    assert_allclose(by_row(training).toarray(), standardised(RAW))
+    assert_allclose(training.row_sums["W"], RAW.sum(axis=1)[training.order])
+    assert_array_equal(training.order, np.argsort(X.a))
+    assert_array_equal(training.features, X.to_numpy()[training.order])
     assert graph.indices.dtype == graph.indptr.dtype == np.int32
     assert graph.nnz == np.count_nonzero(RAW)
     assert graph.has_canonical_format
@@ -82,12 +82,12 @@ def test_gal_file(tmp_path):
 def test_the_callers_matrix_is_neither_changed_nor_kept():
     matrix = scrambled_csr()
     before = copy.deepcopy(matrix)
-    layout = read_training_data(X[:20], None, {"W": matrix})
+    training = read_training_data(X[:20], None, {"W": matrix})
     assert_array_equal(matrix.indices, before.indices)
     assert_array_equal(matrix.data, before.data)
-    expected = join(Matcher(layout), X[20:]).graphs["W"].toarray()
+    expected = join(Matcher(training), X[20:]).graphs["W"].toarray()
     matrix.data[:] = 1
-    assert_array_equal(join(Matcher(layout), X[20:]).graphs["W"].toarray(), expected)
+    assert_array_equal(join(Matcher(training), X[20:]).graphs["W"].toarray(), expected)
 
 
 @pytest.mark.parametrize("standardize", [True, False])
@@ -150,22 +150,22 @@ def test_the_index_of_y_must_agree():
 
 def test_labels_that_a_bare_matrix_was_fitted_with_become_its_ids():
     rows = X.set_axis(np.arange(N) + 1)
-    layout = read_training_data(rows, None, {"W": RAW})
-    scene = join(Matcher(layout), rows.iloc[[7, 2]])
-    assert_array_equal(layout.order[scene.origin[scene.rows]], [7, 2])
+    training = read_training_data(rows, None, {"W": RAW})
+    batch = join(Matcher(training), rows.iloc[[7, 2]])
+    assert_array_equal(training.order[batch.origin[batch.rows]], [7, 2])
 
 
 def test_large_maps_are_ordered_in_compact_runs_whatever_the_rows_order():
     rows = make_map(6_000)
     recipe = KNNWeights(8, XY)
-    layout = read_training_data(rows, None, {"W": recipe})
+    training = read_training_data(rows, None, {"W": recipe})
     for length in (8, 50, 300):
-        runs = layout.coordinates("W").reshape(-1, length, 2)
+        runs = training.coordinates("W").reshape(-1, length, 2)
         disc = np.sqrt(length / len(rows) / 2 / np.pi)
         assert np.median(np.sqrt(runs.var(axis=1).sum(axis=1))) < 2 * disc
     shuffled = rows.sample(frac=1, random_state=0)
     again = read_training_data(shuffled[AB], None, {"W": recipe.build(rows)})
-    assert_array_equal(shuffled.index[again.order], layout.order)
+    assert_array_equal(shuffled.index[again.order], training.order)
 
 
 def test_a_hub_linked_to_every_unit():
@@ -174,7 +174,7 @@ def test_a_hub_linked_to_every_unit():
         read_training_data(rows, None, {"W": KNNWeights(6, XY)}, standardize=False)
     ).tolil()
     matrix[0, 1:] = matrix[1:, 0] = 1
-    layout = read_training_data(rows, None, {"W": matrix}, standardize=False)
-    assert (by_row(layout) != matrix.tocsr()).nnz == 0
-    runs = layout.features[:, 2:].reshape(-1, 40, 2)
+    training = read_training_data(rows, None, {"W": matrix}, standardize=False)
+    assert (by_row(training) != matrix.tocsr()).nnz == 0
+    runs = training.features[:, 2:].reshape(-1, 40, 2)
     assert np.median(runs.std(axis=1)) < 0.08

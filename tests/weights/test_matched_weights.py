@@ -73,11 +73,11 @@ def test_tables_a_graph_of_regions_and_held_out_rows():
     recipe = MatchedWeights(4, among="contiguous", contiguity=touching, **tables)
     assert_array_equal(links(X[["area"]], recipe) > 0, by_listing_all_pairs(X, "contiguous", 4))
 
-    layout = read_training_data(X[:150], None, {"W": MatchedWeights(4, **SETTINGS)})
-    assert layout.feature_names == ["area", "road"]
-    scene = join(Matcher(layout), X[140:])
-    assert_array_equal(scene.labelled[scene.rows], np.arange(60) < 10)
-    assert len(scene.origin) == 200
+    training = read_training_data(X[:150], None, {"W": MatchedWeights(4, **SETTINGS)})
+    assert training.feature_names == ["area", "road"]
+    batch = join(Matcher(training), X[140:])
+    assert_array_equal(batch.labelled[batch.rows], np.arange(60) < 10)
+    assert len(batch.origin) == 200
 
 
 def test_ties_and_repeated_columns():

@@ -107,11 +107,11 @@ def test_a_geographic_crs_is_measured_on_the_sphere_and_another_crs_is_converted
     expected = standardised((METRES <= 3e4) * OTHERS)
     for coords in (None, "geometry", frame.geometry, frame):
         assert_allclose(links(frame, RadiusWeights(3e4, coords)), expected)
-    layout = read_training_data(frame, None, {"W": RadiusWeights(3e4)})
-    assert layout.feature_names == AB
-    scene = join(Matcher(layout), frame.to_crs(3857))
-    assert len(scene.origin) == len(frame)
-    assert scene.labelled.all()
+    training = read_training_data(frame, None, {"W": RadiusWeights(3e4)})
+    assert training.feature_names == AB
+    batch = join(Matcher(training), frame.to_crs(3857))
+    assert len(batch.origin) == len(frame)
+    assert batch.labelled.all()
 
 
 @pytest.mark.parametrize("make", RECIPES)

@@ -25,18 +25,18 @@ def _touching(offsets: Array) -> Array:
             low, high = -np.inf, np.inf
             for k in range(width):
                 other = offsets[row, k]
-                room = size = 0.0
+                margin = size = 0.0
                 for axis in range(dimensions):
-                    room += other[axis] * (other[axis] - own[axis]) / 2
+                    margin += other[axis] * (other[axis] - own[axis]) / 2
                     size += other[axis] ** 2
                 if k == j or size == 0:
                     continue
                 slope = own[0] * other[1] - own[1] * other[0] if dimensions == 2 else 0.0
                 if slope > 1e-12 * size:
-                    high = min(high, room / slope)
+                    high = min(high, margin / slope)
                 elif slope < -1e-12 * size:
-                    low = max(low, room / slope)
-                elif room < 0:
+                    low = max(low, margin / slope)
+                elif margin < 0:
                     high = -np.inf
                 if not high - low > 1e-9:
                     break
@@ -44,7 +44,7 @@ def _touching(offsets: Array) -> Array:
     return touches
 
 
-def natural_neighbours(points: Array, candidates: Array, spherical: bool) -> Array:
+def voronoi_neighbours(points: Array, candidates: Array, spherical: bool) -> Array:
     """Tell which ``candidates``, of shape (points, width, axes), are each point's neighbours."""
     offsets = candidates - points[:, None]
     if spherical:
