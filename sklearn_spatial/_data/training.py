@@ -109,6 +109,16 @@ class TrainingData(Units):
         """The positions of the classes in the order of tables and plots."""
         return np.arange(len(self.ranks)) if self.class_order is None else self.class_order
 
+    @property
+    def classes_in_order(self) -> list[Any]:
+        """The labels of the classes, in the order of tables and plots."""
+        return [] if self.classes is None else self.classes[self.table_order].tolist()
+
+    @property
+    def class_counts(self) -> Array:
+        """The number of units whose label counts, for each of the sorted classes."""
+        return np.bincount(self.y[self.labelled], minlength=len(self.ranks))[self.ranks]
+
     @cached_property
     def linked(self) -> list[str]:
         """The names of the weights that have links among the training units."""
