@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial._graph.order import lexical_order
-from sklearn_spatial._rows.ids import RowKeys, label_ranks
+from sklearn_spatial._rows.ids import label_ranks
 from sklearn_spatial._types import Array
-from sklearn_spatial.weights._source import Facts, Source
+from sklearn_spatial.weights._source import Source, UnitInputs
 
 # Two roundings to single precision; and one before a scaler removed a large mean.
 _RELATIVE_ROUNDING = 2.5e-7
@@ -21,28 +21,32 @@ def id_source(sources: dict[str, Source]) -> str | None:
     return next((name for name, source in sources.items() if source.roster is not None), None)
 
 
-def id_keys(facts: Facts, period_codes: Array | None) -> Array:
+def id_keys(inputs: UnitInputs, period_codes: Array | None) -> Array:
     """Return one number for each pair of a period and an id."""
     return (
-        facts["node"]
+        inputs["node"]
         if period_codes is None
-        else facts["node"] + (period_codes.astype(np.int64) << 32)
+        else inputs["node"] + (period_codes.astype(np.int64) << 32)
     )
 
 
-def sites(sources: dict[str, Source], facts: dict[str, Facts]) -> Array:
+def sites(sources: dict[str, Source], inputs: dict[str, UnitInputs]) -> Array:
     """Return each unit's location as numbers: its coordinates, or a hash of its region."""
     for name, source in sources.items():
         if source.has_points:
-            return facts[name]["coords"]
-    place = next(iter(next(iter(facts.values())).values()))
+            return inputs[name]["coords"]
+    place = next(iter(next(iter(inputs.values())).values()))
     hashed = pd.util.hash_pandas_object(pd.DataFrame(place), index=False).to_numpy()
     # Pieces of 16 bits survive the rounding that coordinates are allowed.
     return np.ascontiguousarray(hashed).view(np.uint16).reshape(-1, 4).astype(np.float64)
 
 
 def canonical_order(
-    features: Array, sources: dict[str, Source], facts: dict[str, Facts], row_keys: RowKeys
+    features: Array,
+    sources: dict[str, Source],
+    inputs: dict[str, UnitInputs],
+    period_codes: Array | None,
+    index: pd.Index | None,
 ) -> Array:
     """Order rows by what they hold.
 
@@ -52,17 +56,19 @@ def canonical_order(
 
     def keys() -> Iterator[Array]:
         yield from features.T
-        if row_keys.period_codes is not None:
-            yield row_keys.period_codes
+        if period_codes is not None:
+            yield period_codes
         name = id_source(sources)
-        roster = None if name is None else sources[name].roster
-        if any(source.fields for source in sources.values()) and (roster is None or roster.bare):
+        unit_ids = None if name is None else sources[name].roster
+        if any(source.fields for source in sources.values()) and (
+            unit_ids is None or unit_ids.bare
+        ):
             recipes = {key: source for key, source in sources.items() if source.fields}
-            yield from sites(recipes, {key: facts[key] for key in recipes}).T
-        if name is not None and roster is not None:
-            yield roster.ranks[facts[name]["node"]]
-        elif row_keys.rows.index is not None:
-            yield label_ranks(row_keys.rows.index)
+            yield from sites(recipes, {key: inputs[key] for key in recipes}).T
+        if name is not None and unit_ids is not None:
+            yield unit_ids.ranks[inputs[name]["node"]]
+        elif index is not None:
+            yield label_ranks(index)
 
     return lexical_order(keys(), len(features))
 
@@ -71,18 +77,18 @@ def find_copies(
     order: Array,
     features: Array,
     sources: dict[str, Source],
-    facts: dict[str, Facts],
-    row_keys: RowKeys,
+    inputs: dict[str, UnitInputs],
+    period_codes: Array | None,
+    index: pd.Index | None,
 ) -> Array | None:
     """Return for each row the first that it repeats, as resampling makes them, or None.
 
     Copies agree in location, period, features and, where there is one, index label.
     """
-    index = row_keys.rows.index
     if index.is_unique if index is not None else not features.shape[1]:
         return None
-    keys = [*features.T, *sites(sources, facts).T]
-    keys += [] if row_keys.period_codes is None else [row_keys.period_codes]
+    keys = [*features.T, *sites(sources, inputs).T]
+    keys += [] if period_codes is None else [period_codes]
     keys += [] if index is None else [label_ranks(index)]
     repeats = np.arange(1, len(order))
     for key in keys:

@@ -37,27 +37,27 @@ def check_ids_are_meant(
     """
     if index is not None and not counts_from_zero(index):
         return
-    roster, fitted = training.sources[source].roster, training.attributes
-    assert roster is not None
+    unit_ids, fitted = training.sources[source].roster, training.attributes
+    assert unit_ids is not None
     mostly_changed = 2 * unchanged.sum() < len(given)
     if mostly_changed and index is None and training.index is not None:
         keys = id_keys(training.facts[source], training.period_codes)
         if (np.diff(keys[np.argsort(training.order)]) <= 0).any():
             raise ValueError(
-                f"X is an array, which is matched to {roster.name} by position, but the model was "
-                "fitted on a DataFrame in another order, and the features do not agree. Pass a "
+                f"X is an array, which is matched to {unit_ids.name} by position, but the model "
+                "was fitted on a DataFrame in another order, and the features do not agree. Pass a "
                 f"DataFrame whose index holds the ids. In a Pipeline, {KEEP_INDEX}."
             )
     if mostly_changed and _is_permutation(given, fitted):
         raise ValueError(
             f"X holds the training rows in another order, and no ids that say which unit of "
-            f"{roster.name} each is. Pass a DataFrame that keeps its original index: no "
+            f"{unit_ids.name} each is. Pass a DataFrame that keeps its original index: no "
             f"reset_index after sorting. In a Pipeline, {KEEP_INDEX}."
         )
     if index is None:
         return
-    known, spread, message = fitted[units], spreads(fitted), _RESET_INDEX.format(name=roster.name)
-    n_ids, n_fitted, n_rows = len(roster.ids), len(fitted), len(index)
+    known, spread, message = fitted[units], spreads(fitted), _RESET_INDEX.format(name=unit_ids.name)
+    n_ids, n_fitted, n_rows = len(unit_ids.ids), len(fitted), len(index)
     if _agree_only_by_chance(given, known, spread):
         if n_fitted < n_ids and counts_from_zero(training.index):
             # Two folds of equal size look like a scenario for all training rows, but for this.
@@ -71,7 +71,7 @@ def check_ids_are_meant(
     if n_rows < min(_FEW, n_fitted) and not _any_resembles(given, known, fitted, spread):
         warnings.warn(
             f"The rows of X are numbered from 0, so they are scored as the units with those ids in "
-            f"{roster.name}, but their features are not those units'. To score new places, keep "
+            f"{unit_ids.name}, but their features are not those units'. To score new places, keep "
             "the locations in columns of X and fit with a recipe that names them: "
             'coords=["x", "y"].',
             stacklevel=2,
@@ -121,11 +121,11 @@ def _any_resembles(given: Array, known: Array, fitted: Array, spread: Array) -> 
 
 def position_cautions(training: TrainingData) -> list[str]:
     """Return a summary's caution about a fit whose rows only their order tied to the units."""
-    rosters = [each.name for source in training.sources.values() for each in source.rosters()]
-    if training.index is not None or not rosters:
+    id_sets = [each.name for source in training.sources.values() for each in source.id_sets()]
+    if training.index is not None or not id_sets:
         return []
     return [
-        f"X had no index, so its rows were matched to {' and '.join(rosters)} by position. If "
+        f"X had no index, so its rows were matched to {' and '.join(id_sets)} by position. If "
         "they had been sorted or shuffled, the lag is wrong: pass a pandas DataFrame whose index "
         "holds the ids."
     ]

@@ -28,16 +28,17 @@ from sklearn_spatial._rows.ids import RowKeys
 from sklearn_spatial._rows.periods import later_periods
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 
 @dataclass
 class QueryRows:
     """The rows to predict, read as those of the fit were."""
 
-    row_keys: RowKeys
+    index: pd.Index | None
+    period_codes: Array | None
     features: Array
-    facts: dict[str, Facts]
+    inputs: dict[str, UnitInputs]
     columns: dict[str, Array]
     attributes: Array
 
@@ -56,12 +57,13 @@ class Matcher:
         if training.periods is not None:
             period_codes = later_periods(rows, training.period, training.periods)
         row_keys = RowKeys(rows, training.period, period_codes, repeats)
-        facts = {name: source.read(row_keys) for name, source in training.sources.items()}
+        inputs = {name: source.read(row_keys) for name, source in training.sources.items()}
         for name, extent in self._extents.items():
-            warn_if_off_the_map(training.sources[name].points(facts[name]), extent)
+            warn_if_off_the_map(training.sources[name].points(inputs[name]), extent)
         features = training.features_of(rows)
         columns = read_columns(training.named_columns.values(), rows)
-        return QueryRows(row_keys, features, facts, columns, attributes_of(features, columns))
+        attributes = attributes_of(features, columns)
+        return QueryRows(rows.index, period_codes, features, inputs, columns, attributes)
 
     def match_jointly(self, query: QueryRows, trust_labels: bool = True) -> tuple[Array, Array]:
         """Return each row's training unit or -1, and the units whose outcomes must be hidden.
@@ -111,7 +113,7 @@ class Matcher:
         moved = np.zeros(len(known), dtype=bool)
         for key, field in self.training.sources[name].fields.items():
             if field.names is not None and len(known):
-                new, old = query.facts[name][key][known], self.training.facts[name][key]
+                new, old = query.inputs[name][key][known], self.training.facts[name][key]
                 old = old[units[known]]
                 moved |= (new != old).any(1) if old.dtype == object else ~same_place(new, old)
         return known[moved]
@@ -158,32 +160,32 @@ class Matcher:
     def _extents(self) -> dict[str, Array]:
         """The corners of the bounding box, for each recipe whose coordinates are in ``X``."""
         return {
-            name: np.array([[each.min(), each.max()] for each in source.points(facts).T]).T
+            name: np.array([[each.min(), each.max()] for each in source.points(inputs).T]).T
             for name, source in self.training.sources.items()
-            for facts in [self.training.facts[name]]
+            for inputs in [self.training.facts[name]]
             if source.has_points and source.fields["coords"].names is not None
         }
 
     def _by_id(self, query: QueryRows, name: str) -> Array:
-        units = self._ids.get_indexer(id_keys(query.facts[name], query.row_keys.period_codes))
+        units = self._ids.get_indexer(id_keys(query.inputs[name], query.period_codes))
         known = np.flatnonzero(units >= 0)
         if not (unchanged := self.is_unchanged(query, known, units[known])).all():
-            given = query.row_keys.rows.index, query.attributes[known], units[known]
+            given = query.index, query.attributes[known], units[known]
             check_ids_are_meant(self.training, name, *given, unchanged)
         return units
 
     def _observations(self, query: QueryRows, trust_labels: bool) -> Observations:
         """Move rows that rounding has displaced back to their units, and describe all rows."""
-        training, labels = self.training, query.row_keys.rows.index
-        places = sites(training.sources, query.facts)
-        rows = Observations(places, query.row_keys.period_codes, query.attributes, labels)
+        training, labels = self.training, query.index
+        places = sites(training.sources, query.inputs)
+        rows = Observations(places, query.period_codes, query.attributes, labels)
         if any(source.has_points for source in training.sources.values()):
             found, units = self._index.displaced(
                 rows if trust_labels else rows._replace(labels=None)
             )
-            for name, facts in query.facts.items() if len(found) else []:
-                for key in {"coords", "shapes"} & set(facts):
-                    facts[key][found] = training.facts[name][key][units]
+            for name, inputs in query.inputs.items() if len(found) else []:
+                for key in {"coords", "shapes"} & set(inputs):
+                    inputs[key][found] = training.facts[name][key][units]
         return rows  # Its places are the array of coordinates that was just corrected.
 
     def _by_label(self, rows: Observations) -> tuple[Array, Array]:

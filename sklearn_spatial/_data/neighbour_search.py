@@ -15,7 +15,7 @@ from sklearn_spatial._rows.fields import codes_of
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._adjacent import DelaunayWeights
 from sklearn_spatial.weights._distance import KNNWeights, WithinDistance
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 # In training spacings: a row this near a unit borrows fully, and the scale of the decay beyond.
 _NEAR, _DECAY = 0.5, 1.0
@@ -90,34 +90,34 @@ class NeighbourSearch:
         around = np.exp(self._graph @ np.log(spacing) / np.maximum(totals, 1e-300))
         return np.where(totals > 0, np.minimum(spacing, around), spacing)
 
-    def nearness(self, facts: Facts, found: FoundLinks) -> Array | float:
+    def nearness(self, inputs: UnitInputs, found: FoundLinks) -> Array | float:
         """Return 1 for rows among the training units, falling to 0 far from them."""
         if not self.source.has_points:
             return 1.0
         distances, units = found.nearest or (
-            each[:, 0] for each in self._finder.query(self.source.points(facts), 1)
+            each[:, 0] for each in self._finder.query(self.source.points(inputs), 1)
         )
         with np.errstate(over="ignore"):
             beyond = np.clip((distances / self._spacing[units] - _NEAR) / _DECAY, 0, 10)
         return np.exp(-(beyond**2)) * (beyond < 6)
 
-    def search(self, facts: Facts) -> FoundLinks:
+    def search(self, inputs: UnitInputs) -> FoundLinks:
         """Return the links that each row would have if it were the only new one."""
         if self._recipe is None:
-            return self._in_graph(facts["node"])
+            return self._in_graph(inputs["node"])
         if isinstance(self._recipe, KNNWeights):
-            found = self._nearest(self.source.points(facts))
+            found = self._nearest(self.source.points(inputs))
         elif isinstance(self._recipe, DelaunayWeights):
-            found = self._voronoi(self.source.points(facts))
+            found = self._voronoi(self.source.points(inputs))
         elif getattr(self._recipe, "adaptive", False):
-            found = self._adaptive(self.source.points(facts))
+            found = self._adaptive(self.source.points(inputs))
         elif isinstance(self._recipe, WithinDistance):
-            found = self._within(self.source.points(facts))
+            found = self._within(self.source.points(inputs))
         else:
-            return self._by_linking(facts)
-        if "exclude_same" not in facts:
+            return self._by_linking(inputs)
+        if "exclude_same" not in inputs:
             return found
-        groups = facts["exclude_same"][found.rows], self._facts["exclude_same"][found.units]
+        groups = inputs["exclude_same"][found.rows], self._facts["exclude_same"][found.units]
         return found.only(np.any(groups[0] != groups[1], axis=1))
 
     def _nearest(self, points: Array) -> FoundLinks:
@@ -166,17 +166,17 @@ class NeighbourSearch:
     def _vicinity(self) -> Vicinity:
         return Vicinity(self._points, partial(self._recipe._reach, spherical=self.source.spherical))
 
-    def affected_by(self, facts: Facts) -> tuple[Array, Array] | None:
+    def affected_by(self, inputs: UnitInputs) -> tuple[Array, Array] | None:
         """Return the units whose links new ones may change, and all that either may link to.
 
         None means that there is no bound on them.
         """
         source = self.source
         if source.graph is None:
-            return self._vicinity.around(source.points(facts)) if source.has_points else None
-        inward = neighbours_of(source.reversed_graph, facts["node"])
+            return self._vicinity.around(source.points(inputs)) if source.has_points else None
+        inward = neighbours_of(source.reversed_graph, inputs["node"])
         inward = np.unique(inward[self._unit_of_node[inward] >= 0])
-        needed = self._unit_of_node[neighbours_of(source.graph, np.append(inward, facts["node"]))]
+        needed = self._unit_of_node[neighbours_of(source.graph, np.append(inward, inputs["node"]))]
         relinked = np.sort(self._unit_of_node[inward])
         return relinked, np.union1d(relinked, needed[needed >= 0])
 
@@ -184,15 +184,15 @@ class NeighbourSearch:
         assert self.source.graph is not None
         return _between(self.source.graph, self.source.reversed_graph, nodes, self._unit_of_node)
 
-    def _by_linking(self, facts: Facts) -> FoundLinks:
+    def _by_linking(self, inputs: UnitInputs) -> FoundLinks:
         """Link rows together with the units, in groups whose members do not affect each other.
 
         Polygons touch pair by pair, and matched units of one region never link to each other.
         """
-        m, parts = len(next(iter(facts.values()))), []
-        matched = "region" in facts
-        for rows in groups_of(codes_of(facts["region"])) if matched else [np.arange(m)]:
-            both = {key: np.concatenate([self._facts[key], facts[key][rows]]) for key in facts}
+        m, parts = len(next(iter(inputs.values()))), []
+        matched = "region" in inputs
+        for rows in groups_of(codes_of(inputs["region"])) if matched else [np.arange(m)]:
+            both = {key: np.concatenate([self._facts[key], inputs[key][rows]]) for key in inputs}
             size = self.n + len(rows)
             graph, nodes = self.source.link(both, np.arange(size))
             unit_of_node = positions_in(nodes[: self.n], size)

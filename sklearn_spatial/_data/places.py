@@ -12,7 +12,7 @@ from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._recipe import MAX_LINKS, Recipe
-from sklearn_spatial.weights._source import Facts, Source, take
+from sklearn_spatial.weights._source import Source, UnitInputs, take
 
 
 class Locations(Recipe):
@@ -32,10 +32,12 @@ class _Outlines(Locations):
         return {"coords": OUTLINES}
 
 
-def locate(rows: Rows, coords: Any, metric: str, outlines: bool = False) -> tuple[Source, Facts]:
+def locate(
+    rows: Rows, coords: Any, metric: str, outlines: bool = False
+) -> tuple[Source, UnitInputs]:
     """Read the rows' locations. As in a panel, several rows may be one unit of a table.
 
-    With ``outlines``, geometries that are more than points are kept, as the fact ``"shapes"``.
+    With ``outlines``, geometries that are more than points are kept, as the input ``"shapes"``.
     """
     labels, positions = rows.index, np.arange(rows.n)
     if labels is not None and isinstance(coords, pd.DataFrame | pd.Series):
@@ -45,8 +47,8 @@ def locate(rows: Rows, coords: Any, metric: str, outlines: bool = False) -> tupl
             positions = labels.unique().get_indexer(labels)
             rows = Rows(pd.DataFrame(index=labels.unique()))
     recipe = (_Outlines if outlines else Locations)(coords, metric)
-    source, facts = Source.open("coords", recipe, RowKeys(rows))
-    return source, take(facts, positions)
+    source, inputs = Source.open("coords", recipe, RowKeys(rows))
+    return source, take(inputs, positions)
 
 
 def read_places(source: Source, table: Any, name: str) -> Array:

@@ -22,7 +22,7 @@ from sklearn_spatial._rows.periods import first_periods
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
-from sklearn_spatial.weights._source import Facts, Source, take
+from sklearn_spatial.weights._source import Source, UnitInputs, take
 
 Cached = TypeVar("Cached")
 
@@ -47,7 +47,7 @@ class Units:
     row_sums: dict[str, Array]  # Before standardising.
     period_codes: Array | None
     sources: dict[str, Source]
-    facts: dict[str, Facts]
+    facts: dict[str, UnitInputs]
     # For each parameter that names columns of X, such as exposure: an array (units, names).
     columns: dict[str, Array]
 
@@ -67,7 +67,7 @@ class TrainingData(Units):
     row_sums: dict[str, Array]
     period_codes: Array | None
     sources: dict[str, Source]
-    facts: dict[str, Facts]
+    facts: dict[str, UnitInputs]
     order: Array  # Unit u is row order[u] of X.
     feature_names: list[str]
     feature_columns: list[int]
@@ -190,11 +190,11 @@ def read_training_data(
     period_codes, periods = (None, None) if period is None else first_periods(rows, period)
     row_keys = RowKeys(rows, period, period_codes)
     sources: dict[str, Source] = {}
-    facts: dict[str, Facts] = {}
+    inputs: dict[str, UnitInputs] = {}
     for name, value in weights.items():
         if value is not None:
-            sources[name], facts[name] = Source.open(name, value, row_keys)
-    check_target_index(rows, y, [item for each in sources.values() for item in each.rosters()])
+            sources[name], inputs[name] = Source.open(name, value, row_keys)
+    check_target_index(rows, y, [item for each in sources.values() for item in each.id_sets()])
 
     taken = [column for source in sources.values() for column in source.columns(rows)]
     if period is not None:
@@ -218,19 +218,19 @@ def read_training_data(
         raise ValueError("durbin adds the neighbours' means, and the model has no weights: give W.")
 
     attributes = attributes_of(features, named_values)
-    order = canonical_order(attributes, sources, facts, row_keys)
+    order = canonical_order(attributes, sources, inputs, period_codes, rows.index)
     copies = None
     if sources and id_source(sources) is None:
-        copies = find_copies(order, attributes, sources, facts, row_keys)
+        copies = find_copies(order, attributes, sources, inputs, period_codes, rows.index)
     if copies is not None and rows.index is None and not looks_resampled(copies, y):
         copies = None
     linked = {
-        name: source.link(facts[name], order, period_codes, copies)
+        name: source.link(inputs[name], order, period_codes, copies)
         for name, source in sources.items()
         if source.has_links
     }
     if rows.n > LOCAL_ABOVE:
-        order = _order_for_locality(order, linked, sources, facts)
+        order = _order_for_locality(order, linked, sources, inputs)
     if period_codes is not None:
         order = order[np.argsort(period_codes[order], kind="stable")]
 
@@ -253,7 +253,7 @@ def read_training_data(
         row_sums=row_sums,
         period_codes=None if period_codes is None else period_codes[order],
         sources=sources,
-        facts={name: take(known, order) for name, known in facts.items()},
+        facts={name: take(known, order) for name, known in inputs.items()},
         order=order,
         feature_names=names + [f"lag({names[k]})" for k in lagged],
         feature_columns=free if terms is None else terms.columns,
@@ -275,7 +275,7 @@ def _order_for_locality(
     order: Array,
     linked: dict[str, tuple[Csr, Array]],
     sources: dict[str, Source],
-    facts: dict[str, Facts],
+    inputs: dict[str, UnitInputs],
 ) -> Array:
     """Follow the first graph that has links, so that all its forms give the same order."""
     for graph, nodes in linked.values():
@@ -287,7 +287,7 @@ def _order_for_locality(
             return local_order(subgraph(graph, nodes)[0], order)
     for name, source in sources.items():
         if source.has_points:
-            return order[tree_of(source.points(facts[name])[order]).indices]
+            return order[tree_of(source.points(inputs[name])[order]).indices]
     return order
 
 

@@ -50,7 +50,7 @@ def join(matcher: Matcher, X: Any, *, hops: int | None = None) -> JointBatch:
     With ``hops``, training units more than that many links from every row, in either
     direction, may be left out. Rows at the boundary are then standardised over what is left.
     """
-    return _Joiner(matcher).join(X, hops)
+    return _Joiner(matcher, matcher.read(X)).batch(hops)
 
 
 @dataclass
@@ -64,32 +64,36 @@ class _Patch:
 
 
 class _Joiner:
-    """Builds the joint batches of one fit."""
+    """Builds the joint batch of some rows. The new ones are numbered after the training units."""
 
-    def __init__(self, matcher: Matcher) -> None:
-        self.matcher, self.training, self.n = matcher, matcher.training, matcher.n
+    def __init__(self, matcher: Matcher, query: QueryRows) -> None:
+        self.matcher, self.training, self.n, self.query = (
+            matcher,
+            matcher.training,
+            matcher.n,
+            query,
+        )
+        self.units, self.hidden = matcher.match_jointly(query)
+        self.known, self.new = np.flatnonzero(self.units >= 0), np.flatnonzero(self.units < 0)
+        if len(self.new) > 1:
+            sources = self.training.sources
+            order = canonical_order(
+                query.attributes, sources, query.inputs, query.period_codes, query.index
+            )
+            self.new = order[self.units[order] < 0]
+        self.units[self.new] = self.n + np.arange(len(self.new))
 
-    def join(self, X: Any, hops: int | None) -> JointBatch:
-        matcher, training, n = self.matcher, self.training, self.n
-        query = matcher.read(X)
-        units, hidden = matcher.match_jointly(query)
-        known = np.flatnonzero(units >= 0)
-        new = np.flatnonzero(units < 0)
-        if len(new) > 1:
-            order = canonical_order(query.attributes, training.sources, query.facts, query.row_keys)
-            new = order[units[order] < 0]
-        units[new] = n + np.arange(len(new))
-
+    def batch(self, hops: int | None) -> JointBatch:
+        matcher, training, n, query = self.matcher, self.training, self.n, self.query
+        units, known, new = self.units, self.known, self.new
         moved = {name: matcher.moved(name, query, known, units) for name in training.sources}
         patches = {
-            name: self._patch(name, query, new, moved[name], units)
+            name: self._patch(name, moved[name])
             for name in training.graphs
             if len(new) or len(moved[name])
         }
-        kept = self._within(
-            None if hops is None else hops + bool(len(training.lagged)), units[known], patches
-        )
-        members = self._arrange(kept, query, new, patches)
+        kept = self._within(None if hops is None else hops + bool(training.lagged), patches)
+        members = self._arrange(kept, patches)
         position = positions_in(members, n + len(new))
         graphs, row_sums = self._graphs(members, position, patches)
 
@@ -98,7 +102,7 @@ class _Joiner:
         labelled = origin >= 0
         if training.copies is not None:
             labelled &= training.copies[origin] == origin
-        hidden = position[np.concatenate([hidden, *(units[each] for each in moved.values())])]
+        hidden = position[np.concatenate([self.hidden, *(units[each] for each in moved.values())])]
         labelled[hidden[hidden >= 0]] = False
 
         def merge(old: Array, given: Array, changed: Array) -> Array:
@@ -114,12 +118,12 @@ class _Joiner:
             own = merge(training.own_features, query.features, np.append(new, changed))
             features = training.with_lags(own, graphs)
         codes = None
-        if training.period_codes is not None and query.row_keys.period_codes is not None:
-            codes = merge(training.period_codes, query.row_keys.period_codes, new)
+        if training.period_codes is not None and query.period_codes is not None:
+            codes = merge(training.period_codes, query.period_codes, new)
             codes = np.minimum(codes, training.period_codes[-1])
-        facts = {
+        inputs = {
             name: {
-                key: merge(values, query.facts[name][key], np.append(new, moved[name]))
+                key: merge(values, query.inputs[name][key], np.append(new, moved[name]))
                 for key, values in training.facts[name].items()
             }
             for name in training.sources
@@ -134,7 +138,7 @@ class _Joiner:
             row_sums,
             codes,
             training.sources,
-            facts,
+            inputs,
             columns,
             origin,
             rows,
@@ -143,11 +147,13 @@ class _Joiner:
             observed_columns,
         )
 
-    def _patch(self, name: str, query: QueryRows, new: Array, moved: Array, units: Array) -> _Patch:
-        training, n, period_codes = self.training, self.n, query.row_keys.period_codes
+    def _patch(self, name: str, moved: Array) -> _Patch:
+        """Link the new rows, and link again the units that they or the ``moved`` rows affect."""
+        query, new, units = self.query, self.new, self.units
+        training, n, period_codes = self.training, self.n, query.period_codes
         affected = None
         if training.periods is None and not len(moved) and len(new) * _FEW <= n:
-            affected = self.matcher.searches[name][0].affected_by(take(query.facts[name], new))
+            affected = self.matcher.searches[name][0].affected_by(take(query.inputs[name], new))
         if affected is not None:
             relinked, context = affected
         elif period_codes is None or training.period_codes is None:
@@ -157,26 +163,27 @@ class _Joiner:
             relinked = context = np.flatnonzero(changing)
         members = np.append(context, n + np.arange(len(new)))
 
-        facts = {}
+        inputs = {}
         for key, values in training.facts[name].items():
-            facts[key] = np.concatenate([values[context], query.facts[name][key][new]])
-            facts[key][np.searchsorted(context, units[moved])] = query.facts[name][key][moved]
+            inputs[key] = np.concatenate([values[context], query.inputs[name][key][new]])
+            inputs[key][np.searchsorted(context, units[moved])] = query.inputs[name][key][moved]
         if period_codes is not None and training.period_codes is not None:
             period_codes = np.append(training.period_codes[context], period_codes[new])
         copies = None
         if training.copies is not None:
             copies = np.append(training.copies[context], members[len(context) :])
-        order = self._tie_order(query, context, new)
-        graph, nodes = training.sources[name].link(facts, order, period_codes, copies)
+        order = self._tie_order(context)
+        graph, nodes = training.sources[name].link(inputs, order, period_codes, copies)
 
         unit_of_node = np.full(graph.shape[0], -1)
         unit_of_node[nodes] = members
         rows = np.append(np.searchsorted(context, relinked), len(context) + np.arange(len(new)))
         return _Patch(graph, unit_of_node, nodes[rows], affected is not None)
 
-    def _tie_order(self, query: QueryRows, context: Array, new: Array) -> Array:
+    def _tie_order(self, context: Array) -> Array:
         """Order units as a fit on them all would. A scenario's features move no link."""
-        training, index = self.training, query.row_keys.rows.index
+        training, query, new = self.training, self.query, self.new
+        index = query.index
 
         def keys() -> Any:
             for old, given in zip(training.attributes.T, query.attributes.T, strict=True):
@@ -184,7 +191,7 @@ class _Joiner:
             name = id_source(training.sources)
             if name is not None:
                 nodes = np.append(
-                    training.facts[name]["node"][context], query.facts[name]["node"][new]
+                    training.facts[name]["node"][context], query.inputs[name]["node"][new]
                 )
                 yield training.sources[name].roster.ranks[nodes]  # type: ignore[union-attr]
             elif training.index is not None and index is not None:
@@ -194,9 +201,9 @@ class _Joiner:
 
         return lexical_order(keys(), len(context) + len(new))
 
-    def _within(self, hops: int | None, known: Array, patches: dict[str, _Patch]) -> Array:
+    def _within(self, hops: int | None, patches: dict[str, _Patch]) -> Array:
         """Return the training units that the batch needs."""
-        n, graphs = self.n, self.training.graphs
+        n, graphs, known = self.n, self.training.graphs, self.units[self.known]
         if hops is None or not all(patch.local for patch in patches.values()):
             return np.arange(n)
         if not graphs or len(known) == n:
@@ -211,11 +218,10 @@ class _Joiner:
         links = self.matcher.undirected_graph
         return np.sort(reachable(links.indptr, links.indices, steps_left, int(hops)))
 
-    def _arrange(
-        self, kept: Array, query: QueryRows, new: Array, patches: dict[str, _Patch]
-    ) -> Array:
+    def _arrange(self, kept: Array, patches: dict[str, _Patch]) -> Array:
         """Return the units of the batch, each new one beside a neighbour if there are many."""
-        n, period_codes, codes = self.n, query.row_keys.period_codes, self.training.period_codes
+        n, new = self.n, self.new
+        period_codes, codes = self.query.period_codes, self.training.period_codes
         members = np.append(kept, n + np.arange(len(new)))
         if len(members) > LOCAL_ABOVE and len(new) and patches:
             patch = next(iter(patches.values()))

@@ -57,8 +57,8 @@ def other_map(
     located = training.sources.get("coords", training.sources.get("W"))
     if located is not None and located.has_points and laid.coordinates("W") is None:
         with suppress(ValueError):
-            facts = located.read(RowKeys(rows, training.period, period_codes))
-            laid.sources["coords"], laid.facts["coords"] = located, take(facts, laid.order)
+            inputs = located.read(RowKeys(rows, training.period, period_codes))
+            laid.sources["coords"], laid.facts["coords"] = located, take(inputs, laid.order)
     features = training.with_lags(laid.features, laid.graphs)
     columns = take(read_columns(training.named_columns.values(), rows), laid.order)
     return replace(

@@ -36,8 +36,8 @@ class PointLayer:
                 "With places, W must be KNNWeights, RadiusWeights or KernelWeights, without "
                 "exclude_same."
             )
-        source, facts = Source.open("W", W, RowKeys(rows), among=False)
-        check_target_index(rows, y, source.rosters())
+        source, inputs = Source.open("W", W, RowKeys(rows), among=False)
+        check_target_index(rows, y, source.id_sets())
         places = fetch(places)
         coords = read_places(source, places, "places")
         ids = places.index if isinstance(places, pd.DataFrame | pd.Series) else None
@@ -48,16 +48,16 @@ class PointLayer:
         order = lexical_order(numbers.T, len(numbers))  # For ties at one address.
         points = source.points({"coords": coords[order]})
         layer = cls(source, points, numbers[order], names, bool(mean))
-        layer._lag_at(take(facts, np.arange(1)))  # Refuses an unsuitable recipe now.
+        layer._lag_at(take(inputs, np.arange(1)))  # Refuses an unsuitable recipe now.
         return layer
 
     def lag(self, rows: Rows) -> Array:
         return self._lag_at(self.source.read(RowKeys(rows)))
 
-    def _lag_at(self, facts: dict[str, Array]) -> Array:
+    def _lag_at(self, inputs: dict[str, Array]) -> Array:
         source = self.source
         assert source.recipe is not None
-        links = source.recipe._link_across(source.points(facts), self.points, source.spherical)
+        links = source.recipe._link_across(source.points(inputs), self.points, source.spherical)
         totals = links.sum(axis=1)[:, None] if self.mean else np.ones(1)
         return links @ self.values / np.where(totals > 0, totals, 1)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from sklearn_spatial._data.matching import Matcher
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._distance import KNNWeights
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 
 @dataclass(frozen=True)
@@ -37,14 +37,14 @@ class Links:
         )
 
 
-def query_links(matcher: Matcher, name: str, facts: Facts, code: int) -> Links:
+def query_links(matcher: Matcher, name: str, inputs: UnitInputs, code: int) -> Links:
     """Link new rows of the period ``code`` to the training units, in the graph ``name``."""
     training, searches = matcher.training, matcher.searches[name]
-    shape = m, _ = len(next(iter(facts.values()))), matcher.n
+    shape = m, _ = len(next(iter(inputs.values()))), matcher.n
     if code >= len(searches):  # A later period has no training units.
         return Links(sparse.csr_array(shape), sparse.csr_array(shape), np.zeros(m))
     period = searches[code]
-    found = period.search(facts)
+    found = period.search(inputs)
     rows, units, forward, reverse, _ = (
         found if found.forward.all() else found.only(found.forward > 0)
     )
@@ -59,5 +59,5 @@ def query_links(matcher: Matcher, name: str, facts: Facts, code: int) -> Links:
     return Links(
         sparse.csr_array((forward, units, indptr), shape),
         sparse.csr_array((reverse, units, indptr), shape),
-        np.ones(m) * period.nearness(facts, found),
+        np.ones(m) * period.nearness(inputs, found),
     )

@@ -90,7 +90,7 @@ def _in_patches(training: TrainingData, query: QueryRows, rows: Array) -> Array:
     if name is None or len(rows) <= _ROWS:
         return rows
     cell = np.zeros(len(rows), dtype=np.uint16)
-    for axis in query.facts[name]["coords"].T[:2]:
+    for axis in query.inputs[name]["coords"].T[:2]:
         values = axis[rows]
         low, high = np.quantile(values[:: 1 + len(rows) // 1_000], [0.001, 0.999])
         steps = np.clip((values - low) * (255 / (high - low or 1)), 0, 255)
@@ -100,7 +100,7 @@ def _in_patches(training: TrainingData, query: QueryRows, rows: Array) -> Array:
 
 def chunks(training: TrainingData, query: QueryRows, rows: Array) -> list[Array]:
     """Cut some ``rows`` of a batch into chunks, each within one period."""
-    period_codes = query.row_keys.period_codes
+    period_codes = query.period_codes
     links = sum(graph.nnz for graph in training.graphs.values()) / len(training.order)
     size = int(np.clip(_LINKS / max(links, 1), 256, _ROWS))
     rows = _in_patches(training, query, rows)
@@ -114,12 +114,12 @@ def rowwise_batch(
 ) -> RowwiseBatch:
     """Return a chunk of a batch as these ``units``, or as new rows with their links."""
     training = matcher.training
-    period_codes, codes = query.row_keys.period_codes, training.period_codes
+    period_codes, codes = query.period_codes, training.period_codes
     code = 0 if period_codes is None else int(period_codes[chunk[0]])
-    facts = {name: take(each, chunk) for name, each in query.facts.items()}
+    inputs = {name: take(each, chunk) for name, each in query.inputs.items()}
     features, links = query.features[chunk], {}
     if units is None:
-        links = {name: query_links(matcher, name, facts[name], code) for name in training.graphs}
+        links = {name: query_links(matcher, name, inputs[name], code) for name in training.graphs}
     if training.lagged and units is None:
         features = np.hstack([features, links[training.lag_graph].forward @ training.to_lag])
     elif training.lagged:
@@ -133,7 +133,7 @@ def rowwise_batch(
         row_sums={},
         period_codes=periods,
         sources=training.sources,
-        facts=facts,
+        facts=inputs,
         columns=take(query.columns, chunk),
         origin=np.full(len(chunk), -1) if units is None else units,
         matcher=matcher,

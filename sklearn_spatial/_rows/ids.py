@@ -125,19 +125,19 @@ class UnitIds:
                     "Give each unit one row, under an id of its own."
                 )
             return cls(name, ids.copy(deep=True), False, labels is not None)
-        roster = cls(name, pd.RangeIndex(n), True, labels is not None)
+        unit_ids = cls(name, pd.RangeIndex(n), True, labels is not None)
         if labels is None:
-            return roster
+            return unit_ids
         if _within_range(labels, n):
             if row_keys.period_codes is None or labels.is_unique:
-                roster._refuse_ambiguous_order(labels)
+                unit_ids._refuse_ambiguous_order(labels)
         elif len(labels) == n and labels.is_unique:
-            roster.ids = labels.copy(deep=True)
+            unit_ids.ids = labels.copy(deep=True)
         elif row_keys.period_codes is not None:
             first, *others = (labels[rows] for rows in row_keys.periods())
             if len(first) == n and first.is_unique and all(map(first.equals, others)):
-                roster.ids = first
-        return roster
+                unit_ids.ids = first
+        return unit_ids
 
     @cached_property
     def ranks(self) -> Array:
@@ -256,17 +256,17 @@ class UnitIds:
         )
 
 
-def check_target_index(rows: Rows, y: Any, rosters: list[UnitIds]) -> None:
+def check_target_index(rows: Rows, y: Any, id_sets: list[UnitIds]) -> None:
     """Refuse a target whose index shows that it, or ``X``, is in another order.
 
     Warn if the two look like a resample of the units that they are taken for.
     """
-    _check_index(rows, y, rosters)
+    _check_index(rows, y, id_sets)
     by_position = rows.index is None or counts_from_zero(rows.index)
-    if rosters and by_position and rows.n <= len(rosters[0].ids) and looks_bootstrapped(rows, y):
+    if id_sets and by_position and rows.n <= len(id_sets[0].ids) and looks_bootstrapped(rows, y):
         warnings.warn(
             f"Many rows of X and y repeat others, as after resampling by BaggingClassifier, "
-            f"AdaBoostRegressor or a bootstrap, and no index says which unit of {rosters[0].name} "
+            f"AdaBoostRegressor or a bootstrap, and no index says which unit of {id_sets[0].name} "
             "each row is. Matched by position, they get the wrong neighbours, and the lag falls "
             "towards zero. Fit on each unit once, with sample_weight for the number of draws; "
             "for errors, use coef_table(). If the rows are distinct units in order, all is well.",
@@ -274,7 +274,7 @@ def check_target_index(rows: Rows, y: Any, rosters: list[UnitIds]) -> None:
         )
 
 
-def _check_index(rows: Rows, y: Any, rosters: list[UnitIds]) -> None:
+def _check_index(rows: Rows, y: Any, id_sets: list[UnitIds]) -> None:
     if not isinstance(y, pd.Series | pd.DataFrame) or len(y) != rows.n:
         return
     if rows.index is not None:
@@ -291,13 +291,13 @@ def _check_index(rows: Rows, y: Any, rosters: list[UnitIds]) -> None:
                 "purpose, pass y.to_numpy()."
             )
         return
-    for roster in rosters:
-        ids = roster._keys
-        comparable = not roster.bare and len(ids) == rows.n and ids.nlevels == y.index.nlevels
+    for unit_ids in id_sets:
+        ids = unit_ids._keys
+        comparable = not unit_ids.bare and len(ids) == rows.n and ids.nlevels == y.index.nlevels
         reordered = comparable and not y.index.equals(ids) and not counts_from_zero(y.index)
         if reordered and y.index.isin(ids).all():
             raise ValueError(
-                f"X is an array, which is matched to {roster.name} by position, but the index of "
+                f"X is an array, which is matched to {unit_ids.name} by position, but the index of "
                 "y shows that the rows are in another order. Pass X as a DataFrame with that "
                 f"index. A Pipeline loses the index unless you {KEEP_INDEX}. In "
                 "permutation_test_score, pass y.to_numpy()."

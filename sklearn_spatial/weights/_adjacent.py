@@ -16,7 +16,7 @@ from sklearn_spatial._rows.fields import SHAPES
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._recipe import MAX_LINKS, Recipe
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 # The triangulation grows steeply with each dimension, and so does the number of neighbours.
 MOST_AXES = 5
@@ -96,8 +96,8 @@ class DelaunayWeights(Recipe):
         self.exclude_same = exclude_same
         self.max_links = max_links
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
-        points = facts["points"]
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
+        points = inputs["points"]
         if points.shape[1] > MOST_AXES and len(points) > 50:
             raise ValueError(
                 f"DelaunayWeights takes at most {MOST_AXES} coordinates, but coords has "
@@ -187,10 +187,10 @@ class ContiguityWeights(Recipe):
         if self.tolerance is not None:
             self._check_number("tolerance", Real, 0)
 
-    def _learn(self, facts: Facts, spherical: bool) -> Facts:
+    def _learn(self, inputs: UnitInputs, spherical: bool) -> UnitInputs:
         # A compact patch of a large map tells as much as all of it.
-        spans = np.abs(facts["points"] - np.median(facts["points"], axis=0)).sum(axis=1)
-        patch = facts["shapes"][np.argsort(spans)[:5_000], 0]
+        spans = np.abs(inputs["points"] - np.median(inputs["points"], axis=0)).sum(axis=1)
+        patch = inputs["shapes"][np.argsort(spans)[:5_000], 0]
         if self.tolerance is None and near_misses(shapely.from_wkb(patch), spherical) > 0.1:
             warnings.warn(
                 "Many of the polygons miss each other by under a hundredth of their size, and are "
@@ -200,8 +200,8 @@ class ContiguityWeights(Recipe):
             )
         return {}
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
-        shapes = shapely.from_wkb(facts["shapes"][:, 0])
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
+        shapes = shapely.from_wkb(inputs["shapes"][:, 0])
         cure = "Are many of the polygons the same, or is the tolerance in another unit?"
         first, second = touching_pairs(
             shapes,
@@ -212,11 +212,11 @@ class ContiguityWeights(Recipe):
         )
         weights = None
         if self.inverse_distance:
-            distances = np.linalg.norm(facts["points"][first] - facts["points"][second], axis=1)
+            distances = np.linalg.norm(inputs["points"][first] - inputs["points"][second], axis=1)
             areas = shapely.area(shapes)
             if spherical:
                 distances = arc(distances)
-                areas *= np.radians(EARTH_RADIUS) ** 2 * np.cos(np.radians(facts["coords"][:, 1]))
+                areas *= np.radians(EARTH_RADIUS) ** 2 * np.cos(np.radians(inputs["coords"][:, 1]))
             radii = np.sqrt(np.minimum(areas[first], areas[second]) / np.pi)
             distances = np.where(distances > 1e-6 * radii, distances, radii)
             weights = 1 / np.where(distances > 0, distances, 1)

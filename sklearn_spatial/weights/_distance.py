@@ -20,7 +20,7 @@ from sklearn_spatial._graph.neighbours import (
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._recipe import MAX_LINKS, Recipe
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 _DEGREES = "For longitude and latitude with a distance in metres, set metric='haversine'."
 
@@ -76,11 +76,11 @@ class KNNWeights(Recipe):
         super()._check()
         self._check_number("k", Integral, 1)
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
-        n = len(facts["points"])
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
+        n = len(inputs["points"])
         k = min(int(self.k), n - 1)
         self._check_links(n * k, f"Lower k, which is {self.k:,}.")
-        indices = nearest(facts["points"], k, self._rounding, measure=False)[1]
+        indices = nearest(inputs["points"], k, self._rounding, measure=False)[1]
         return csr(np.ones(n * k), indices.ravel(), k * np.arange(n + 1))
 
     def _link_across(self, points: Array, places: Array, spherical: bool) -> Csr:
@@ -126,8 +126,8 @@ class WithinDistance(Recipe):
             f"The data's extent is {extent}, and {setting}: are they in the same units? {_DEGREES}"
         )
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
-        points = facts["points"]
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
+        points = inputs["points"]
         n, tree = len(points), tree_of(points)
         limit = float(padded(self._straight_limit(spherical), points))
         if n * (n - 1) > self.max_links:
@@ -149,8 +149,8 @@ class WithinDistance(Recipe):
         weights = self._weigh(arc(pairs["v"]) if spherical else pairs["v"])
         return sparse.csr_array((weights, (pairs["i"], pairs["j"])), shape=(tree.n, other.n))
 
-    def _learn(self, facts: Facts, spherical: bool) -> Facts:
-        points = facts["points"]
+    def _learn(self, inputs: UnitInputs, spherical: bool) -> UnitInputs:
+        points = inputs["points"]
         n = len(points)
         extent = np.linalg.norm(np.ptp(points, axis=0))
         if n >= 50 and n * (n - 1) <= self.max_links and self._straight_limit(spherical) > extent:

@@ -15,7 +15,7 @@ from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._distance import WithinDistance
 from sklearn_spatial.weights._recipe import MAX_LINKS
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 # Functions of distance / bandwidth, between 0 and 1.
 _KERNELS: dict[str, Callable[[Array], Array]] = {
@@ -144,13 +144,13 @@ class KernelWeights(WithinDistance):
             distances = np.where(at_boundary, self._width, distances)
         return self._shape(distances, self._width)
 
-    def _learn(self, facts: Facts, spherical: bool) -> Facts:
-        return {} if self.adaptive else super()._learn(facts, spherical)
+    def _learn(self, inputs: UnitInputs, spherical: bool) -> UnitInputs:
+        return {} if self.adaptive else super()._learn(inputs, spherical)
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
         if not self.adaptive:
-            return super()._link(facts, spherical)
-        points = facts["points"]
+            return super()._link(inputs, spherical)
+        points = inputs["points"]
         k = self._neighbours(len(points), len(points) - 1)
         return csr(*self._adapt(points, points, nearest(points, k, self._rounding), spherical))
 

@@ -19,7 +19,7 @@ from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._fixed import read_graph
 from sklearn_spatial.weights._recipe import MAX_LINKS, Recipe
-from sklearn_spatial.weights._source import Facts
+from sklearn_spatial.weights._source import UnitInputs
 
 # Up to this many pairs are quicker to list than to search.
 _LISTED_PAIRS = 10_000
@@ -179,8 +179,8 @@ class MatchedWeights(Recipe):
                     f"MatchedWeights(among={self.among!r}) needs {name}: {meanings[name]}."
                 )
 
-    def _learn(self, facts: Facts, spherical: bool) -> Facts:
-        values = facts["similar"]
+    def _learn(self, inputs: UnitInputs, spherical: bool) -> UnitInputs:
+        values = inputs["similar"]
         values = values[lexical_order(values.T, len(values))]  # Sums in one order, always.
         scale = np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
         standard = (values - values.mean(axis=0)) / scale
@@ -191,10 +191,10 @@ class MatchedWeights(Recipe):
         whitening = (axes / lengths) @ axes.T / scale[:, None]
         learned = {"centre": values.mean(axis=0), "whitening": whitening}
         return (
-            {**learned, **self._read_contiguity(facts)} if self.among == "contiguous" else learned
+            {**learned, **self._read_contiguity(inputs)} if self.among == "contiguous" else learned
         )
 
-    def _read_contiguity(self, facts: Facts) -> Facts:
+    def _read_contiguity(self, inputs: UnitInputs) -> UnitInputs:
         table = fetch(self.contiguity)
         if hasattr(table, "geometry"):
             crs, spherical = crs_of(table.geometry), False
@@ -205,7 +205,7 @@ class MatchedWeights(Recipe):
             pairs = np.column_stack(touching_pairs(shapes[drawn], spherical=spherical))
             ids, graph = table.index, from_pairs(drawn[pairs], None, len(shapes))
         else:
-            ids, graph = read_graph(table, "contiguity", pd.Index(facts["region"][:, 0]))
+            ids, graph = read_graph(table, "contiguity", pd.Index(inputs["region"][:, 0]))
         ids = pd.RangeIndex(graph.shape[0]) if ids is None else ids
         if not ids.is_unique:
             raise ValueError(
@@ -215,37 +215,37 @@ class MatchedWeights(Recipe):
         pairs = np.column_stack(graph.nonzero())
         return {"regions": np.array(ids, dtype=object), "touching": pairs}
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
-        n = len(facts["region"])
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
+        n = len(inputs["region"])
         k = max(1, min(int(self.k), n - 1))
         self._check_links(n * k, f"Lower k, which is {self.k:,}.")
         # Not a matrix product, whose rounding may differ between equal rows.
-        centred = facts["similar"] - facts["centre"]
-        points = sum(np.outer(*pair) for pair in zip(centred.T, facts["whitening"], strict=True))
+        centred = inputs["similar"] - inputs["centre"]
+        points = sum(np.outer(*pair) for pair in zip(centred.T, inputs["whitening"], strict=True))
         nearest = _Candidates(np.asarray(points), k)
 
         nothing = np.empty((n, 0), dtype=object)
-        block = facts.get("block", nothing)
-        strata = groups_of(codes_of(np.hstack([block, facts.get("exact", nothing)])))
-        regions = codes_of(np.hstack([block, facts["region"]]))
+        block = inputs.get("block", nothing)
+        strata = groups_of(codes_of(np.hstack([block, inputs.get("exact", nothing)])))
+        regions = codes_of(np.hstack([block, inputs["region"]]))
         if self.among == "contiguous":
-            _compare_contiguous(nearest, strata, facts)
+            _compare_contiguous(nearest, strata, inputs)
         elif self.among == "leader":
-            sizes = _sizes(facts, regions)
+            sizes = _sizes(inputs, regions)
             leads = sizes == pd.Series(sizes).groupby(codes_of(block)).transform("max").to_numpy()
             for units in strata:
                 nearest.compare(units[~leads[units]], units[leads[units]])
                 nearest.compare_tiers(units[leads[units]], regions, upward=False)
         else:
             upward = self.among == "larger"
-            tiers = _sizes(facts, regions) if upward else regions
+            tiers = _sizes(inputs, regions) if upward else regions
             for units in strata:
                 nearest.compare_tiers(units, tiers, upward)
         return nearest.graph()
 
 
-def _sizes(facts: Facts, regions: Array) -> Array:
-    sizes = facts["size"]
+def _sizes(inputs: UnitInputs, regions: Array) -> Array:
+    sizes = inputs["size"]
     if sizes.shape[1] != 1:
         raise ValueError(f"size must be one column, but it has {sizes.shape[1]}.")
     common = sizes[np.unique(regions, return_index=True)[1][regions], 0]
@@ -253,15 +253,15 @@ def _sizes(facts: Facts, regions: Array) -> Array:
     if uneven.any():
         raise ValueError(
             "size must be the same for all units of a region, but it varies in "
-            f"{examples(pd.unique(facts['region'][uneven, 0]))}. Give the region's size, not the "
+            f"{examples(pd.unique(inputs['region'][uneven, 0]))}. Give the region's size, not the "
             "unit's."
         )
     return common
 
 
-def _compare_contiguous(nearest: _Candidates, strata: list[Array], facts: Facts) -> None:
-    known = pd.Index(facts["regions"])
-    labels = facts["region"]
+def _compare_contiguous(nearest: _Candidates, strata: list[Array], inputs: UnitInputs) -> None:
+    known = pd.Index(inputs["regions"])
+    labels = inputs["region"]
     named = pd.Index(labels[:, 0] if labels.shape[1] == 1 else list(map(tuple, labels)))
     regions = known.get_indexer(named)
     if regions.min() < 0:
@@ -269,7 +269,7 @@ def _compare_contiguous(nearest: _Candidates, strata: list[Array], facts: Facts)
             f"contiguity lacks the regions {examples(named[regions < 0].unique())}; it has "
             f"{examples(known)}. Its ids must be the values of region, of the same type."
         )
-    touching = from_links(facts["touching"][:, 0], facts["touching"][:, 1], None, len(known))
+    touching = from_links(inputs["touching"][:, 0], inputs["touching"][:, 1], None, len(known))
     for units in strata:
         members = {regions[units[group[0]]]: units[group] for group in groups_of(regions[units])}
         for region, focal in members.items():

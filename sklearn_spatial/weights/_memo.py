@@ -17,23 +17,23 @@ _MOST_BYTES, _MOST_GRAPHS = 500_000_000, 100
 
 
 class _Memo:
-    """The latest graphs, each with the settings and the facts that it was made from."""
+    """The latest graphs, each with the settings and the inputs that it was made from."""
 
     def __init__(self) -> None:
         self._entries: list[tuple[Any, dict[str, Array], Csr, int]] = []
         self._lock = threading.Lock()
 
-    def graph(self, recipe: Any, facts: dict[str, Array], spherical: bool) -> Csr:
+    def graph(self, recipe: Any, inputs: dict[str, Array], spherical: bool) -> Csr:
         settings = type(recipe), dict(vars(recipe)), spherical
         for known_settings, known, graph, _ in list(self._entries):
-            alike = known_settings == settings and known.keys() == facts.keys()
-            if alike and all(np.array_equal(known[key], facts[key]) for key in facts):
+            alike = known_settings == settings and known.keys() == inputs.keys()
+            if alike and all(np.array_equal(known[key], inputs[key]) for key in inputs):
                 return graph
-        graph = recipe._link(facts, spherical)
-        size = 12 * graph.nnz + sum(map(_bytes_in, facts.values()))
+        graph = recipe._link(inputs, spherical)
+        size = 12 * graph.nnz + sum(map(_bytes_in, inputs.values()))
         with self._lock:
             entries = self._entries
-            entries.append((settings, facts, graph, size))
+            entries.append((settings, inputs, graph, size))
             while len(entries) > _MOST_GRAPHS or sum(each[3] for each in entries) > _MOST_BYTES:
                 del entries[0]
         return graph
@@ -63,7 +63,9 @@ def pass_memo(recipe: Any, copy: Any, is_clone: bool) -> Any:
     return copy
 
 
-def link_once(recipe: Any, facts: dict[str, Array], spherical: bool) -> Csr:
-    """Link the units, unless another candidate has. Graph and facts are then to be read only."""
+def link_once(recipe: Any, inputs: dict[str, Array], spherical: bool) -> Csr:
+    """Link the units, unless another candidate has. Graph and inputs are then to be read only."""
     memo = _memo_of(recipe)
-    return recipe._link(facts, spherical) if memo is None else memo.graph(recipe, facts, spherical)
+    return (
+        recipe._link(inputs, spherical) if memo is None else memo.graph(recipe, inputs, spherical)
+    )

@@ -13,7 +13,7 @@ from sklearn_spatial._stored.format import Stored
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._clone import clone_sharing_weights, without_extras
 from sklearn_spatial.weights._memo import pass_memo
-from sklearn_spatial.weights._source import Facts, link_rows
+from sklearn_spatial.weights._source import UnitInputs, link_rows
 
 MAX_LINKS = 200_000_000
 
@@ -117,11 +117,11 @@ class Recipe(Stored, BaseEstimator):
         self._check_choice("metric", ("euclidean", "haversine"))
         self._check_number("max_links", Real, 0)
 
-    def _learn(self, facts: Facts, spherical: bool) -> Facts:
+    def _learn(self, inputs: UnitInputs, spherical: bool) -> UnitInputs:
         """Return what ``_link`` must know of the training units, whichever it is given."""
         return {}
 
-    def _link(self, facts: Facts, spherical: bool) -> Csr:
+    def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
         raise NotImplementedError
 
     def _link_across(self, points: Array, places: Array, spherical: bool) -> Csr:

@@ -19,14 +19,7 @@ from sklearn_spatial._graph.links import (
 from sklearn_spatial._graph.neighbours import on_sphere
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._rows.coordinate_checks import warn_if_stretched, warn_of_unlikely_coordinates
-from sklearn_spatial._rows.fields import (
-    OUTLINES,
-    SHAPES,
-    Field,
-    codes_of,
-    names_in,
-    table_columns,
-)
+from sklearn_spatial._rows.fields import OUTLINES, SHAPES, Field, codes_of, names_in, table_columns
 from sklearn_spatial._rows.geometry import centroids, check_degrees, grid_rounding
 from sklearn_spatial._rows.ids import RowKeys, UnitIds, label_ranks
 from sklearn_spatial._rows.periods import warn_if_stacked
@@ -37,19 +30,21 @@ from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._fixed import check_has_positions, read_graph
 from sklearn_spatial.weights._memo import link_once
 
-Facts = dict[str, Array]
+# What weights need to know of each unit, such as its coordinates, its polygon or its group.
+UnitInputs = dict[str, Array]
+Facts = UnitInputs
 
 
-def take(facts: Facts, units: Array) -> Facts:
-    return {name: values.take(units, axis=0) for name, values in facts.items()}
+def take(inputs: UnitInputs, units: Array) -> UnitInputs:
+    return {name: values.take(units, axis=0) for name, values in inputs.items()}
 
 
 @record("source")
 @dataclass
 class Source:
-    """Reads facts about rows, and links units given those facts.
+    """Reads what the weights need to know of rows, and links units from those inputs.
 
-    For a fixed graph the one fact is ``"node"``. A recipe has one for each of its fields,
+    For a fixed graph the one input is ``"node"``. A recipe has one for each of its fields,
     and ``"node"`` too if any of them is a table.
     """
 
@@ -57,14 +52,14 @@ class Source:
     graph: Csr | None = None  # All of a fixed graph, for as long as new units can come.
     recipe: Any = None  # A copy without tables; None for a graph, and for bare locations.
     fields: dict[str, Field] = field(default_factory=dict)
-    learned: Facts = field(default_factory=dict)
+    learned: UnitInputs = field(default_factory=dict)
     spherical: bool = False
 
     @classmethod
     def open(
         cls, name: str, weights: Any, row_keys: RowKeys, among: bool = True
-    ) -> tuple["Source", Facts]:
-        """Bind weights to the training rows, and return the facts about those.
+    ) -> tuple["Source", UnitInputs]:
+        """Bind weights to the training rows, and return their inputs.
 
         ``among`` says that the rows are to be linked to each other.
         """
@@ -94,18 +89,18 @@ class Source:
             fields=fields,
             spherical="coords" in fields and fields["coords"].geographic,
         )
-        facts = source.read(row_keys)
+        inputs = source.read(row_keys)
         if "coords" in fields:
-            warn_of_unlikely_coordinates(fields["coords"], facts["coords"])
+            warn_of_unlikely_coordinates(fields["coords"], inputs["coords"])
         if "coords" in fields and not linkless:
-            source.recipe._rounding = grid_rounding(facts["coords"], source.spherical)
+            source.recipe._rounding = grid_rounding(inputs["coords"], source.spherical)
             if weights._limit and not getattr(weights, "adaptive", False):
-                warn_if_stretched(fields["coords"], facts["coords"], weights._limit)
+                warn_if_stretched(fields["coords"], inputs["coords"], weights._limit)
             if among and row_keys.period_codes is None:
-                groups = codes_of(facts["exclude_same"]) if "exclude_same" in facts else None
-                warn_if_stacked(name, row_keys.rows, facts["coords"], groups)
-        source.learned = weights._learn(source._with_points(facts), source.spherical)
-        return source, facts
+                groups = codes_of(inputs["exclude_same"]) if "exclude_same" in inputs else None
+                warn_if_stacked(name, row_keys.rows, inputs["coords"], groups)
+        source.learned = weights._learn(source._with_points(inputs), source.spherical)
+        return source, inputs
 
     @property
     def has_links(self) -> bool:
@@ -119,9 +114,11 @@ class Source:
     def reversed_graph(self) -> Csr:
         return sparse.csr_array(self.graph).T.tocsr()
 
-    def rosters(self) -> list[UnitIds]:
+    def id_sets(self) -> list[UnitIds]:
         listed = [item.roster for item in self.fields.values()] or [self.roster]
-        return [roster for roster in listed if roster is not None]
+        return [unit_ids for unit_ids in listed if unit_ids is not None]
+
+    rosters = id_sets
 
     def columns(self, rows: Rows) -> Iterator[int | None]:
         """Yield the positions of the columns of ``X`` that are not features."""
@@ -129,30 +126,33 @@ class Source:
             if self.recipe is None or key not in self.recipe._also_features:
                 yield from (rows.position(name, item.name) for name in item.names or [])
 
-    def read(self, row_keys: RowKeys) -> Facts:
+    def read(self, row_keys: RowKeys) -> UnitInputs:
         if self.roster is not None and not self.fields:
             return {"node": self.roster.match(row_keys)}
-        facts = {}
+        inputs = {}
         for key, item in self.fields.items():
-            facts[key], nodes = item.read(row_keys)
+            inputs[key], nodes = item.read(row_keys)
             if item.kind in (SHAPES, OUTLINES):
-                facts["shapes"], facts[key] = facts[key], centroids(facts[key][:, 0], stored=True)
+                inputs["shapes"], inputs[key] = (
+                    inputs[key],
+                    centroids(inputs[key][:, 0], stored=True),
+                )
             if nodes is not None:
-                facts.setdefault("node", nodes)
+                inputs.setdefault("node", nodes)
         if self.spherical:
-            check_degrees(facts["coords"], self.fields["coords"].name)
-        return facts
+            check_degrees(inputs["coords"], self.fields["coords"].name)
+        return inputs
 
-    def points(self, facts: Facts) -> Array:
+    def points(self, inputs: UnitInputs) -> Array:
         """Return the locations in a Euclidean space."""
-        return on_sphere(facts["coords"]) if self.spherical else facts["coords"]
+        return on_sphere(inputs["coords"]) if self.spherical else inputs["coords"]
 
-    def _with_points(self, facts: Facts) -> Facts:
-        return {**facts, "points": self.points(facts)} if self.has_points else facts
+    def _with_points(self, inputs: UnitInputs) -> UnitInputs:
+        return {**inputs, "points": self.points(inputs)} if self.has_points else inputs
 
     def link(
         self,
-        facts: Facts,
+        inputs: UnitInputs,
         order: Array,
         period_codes: Array | None = None,
         copies: Array | None = None,
@@ -163,14 +163,14 @@ class Source:
         never join two units that are copies of one row.
         """
         if self.graph is not None and period_codes is None:
-            return self.graph, facts["node"]
+            return self.graph, inputs["node"]
         if self.roster is not None and not self.roster.bare:
-            order = np.argsort(self.roster.ranks[facts["node"]])
+            order = np.argsort(self.roster.ranks[inputs["node"]])
         pieces = [order]
         if period_codes is not None:
             pieces = [order[group] for group in groups_of(period_codes[order])]
             order = np.concatenate(pieces)
-        blocks = [self._link_period(take(facts, units)) for units in pieces]
+        blocks = [self._link_period(take(inputs, units)) for units in pieces]
         graph = blocks[0]
         if len(blocks) > 1:
             graph = sparse.block_diag(blocks, format="csr")
@@ -179,19 +179,21 @@ class Source:
             graph = without_links_inside(graph, copies[order])
         return graph, positions_in(order, len(order))
 
-    def _link_period(self, facts: Facts) -> Csr:
+    def _link_period(self, inputs: UnitInputs) -> Csr:
         if self.recipe is None:
-            return subgraph(self.graph, facts["node"])[0]
-        graph = link_once(self.recipe, {**self._with_points(facts), **self.learned}, self.spherical)
-        if "exclude_same" in facts:
-            graph = without_links_inside(graph, codes_of(facts["exclude_same"]))
+            return subgraph(self.graph, inputs["node"])[0]
+        graph = link_once(
+            self.recipe, {**self._with_points(inputs), **self.learned}, self.spherical
+        )
+        if "exclude_same" in inputs:
+            graph = without_links_inside(graph, codes_of(inputs["exclude_same"]))
         return graph
 
 
 def link_rows(recipe: Any, X: Any) -> tuple[pd.Index, Csr]:
     """Return the ids of the rows of ``X``, and a recipe's links among them in that order."""
     rows = Rows(all_units(recipe) if X is None else X)
-    source, facts = Source.open(type(recipe).__name__, recipe, RowKeys(rows))
+    source, inputs = Source.open(type(recipe).__name__, recipe, RowKeys(rows))
 
     def keys() -> Iterator[Array]:
         # The order of a fit, except that a look at the graph needs no usable features.
@@ -203,7 +205,7 @@ def link_rows(recipe: Any, X: Any) -> tuple[pd.Index, Csr]:
         if rows.index is not None:
             yield label_ranks(rows.index)
 
-    graph, nodes = source.link(facts, lexical_order(keys(), rows.n))
+    graph, nodes = source.link(inputs, lexical_order(keys(), rows.n))
     ids = pd.RangeIndex(rows.n) if rows.index is None else rows.index
     return ids, subgraph(graph, nodes)[0]
 
