@@ -12,8 +12,8 @@ from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._graph.neighbours import EARTH_RADIUS, chord, distinct_points, padded, tree_of
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._graph.polygons import within
+from sklearn_spatial._rows.coordinate_checks import warn_if_stretched
 from sklearn_spatial._rows.geometry import grid_rounding, unbroken
-from sklearn_spatial._rows.slips import warn_if_stretched
 from sklearn_spatial._rows.table import examples
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from sklearn_spatial._data.sameness import spreads
+from sklearn_spatial._data.identity import spreads
+from sklearn_spatial._data.unit_index import OTHER_UNIT_SD, RARELY_COLOCATED, SAME_UNIT_SD
 from sklearn_spatial._models.stacking.scales import MultiscaleWeights, Queries
 from sklearn_spatial._types import Array, Csr
 
@@ -14,9 +15,8 @@ BASELINES = ("labels", "logit's residuals", "learner's residuals")
 # Among the label terms: the second scale's labels, and the fourth's labels and last residuals.
 _CLOSE, _WIDE, WIDE_RESIDUALS = 3, 9, 11
 _MAX_CLASSES = 12
-# A row that differs from a co-located unit by this many standard deviations is a distinct
-# observation. One that differs by less than the second is treated as that unit.
-_ALIKE, _SAME = 0.175, 0.025
+# A row may be a mixture of units this near, so their labels are discounted.
+_DISTINCT_SD = OTHER_UNIT_SD - SAME_UNIT_SD
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class ColocatedGroups:
     def _scale(self) -> Array:
         """The features' inverse scales, or zero if co-location is rare enough to ignore them."""
         deviations = spreads(self.features)
-        is_common = np.mean(np.bincount(self.groups)[self.groups] > 1) > 0.1
+        is_common = np.mean(np.bincount(self.groups)[self.groups] > 1) > RARELY_COLOCATED
         return is_common / np.where(deviations > 0, deviations, np.inf)
 
     def discount(self, rows: Queries, row: Array, unit: Array) -> Array:
@@ -40,7 +40,7 @@ class ColocatedGroups:
         named = rows.named[row[at], None]
         own = np.where(named < 0, rows.features[row[at]], self.features[named[:, 0]])
         gaps = (np.abs(own - self.features[unit[at]]) * self._scale).max(axis=1, initial=0)
-        discount[at] = np.clip((gaps - _SAME) / (_ALIKE - _SAME), 0, 1)
+        discount[at] = np.clip((gaps - SAME_UNIT_SD) / (_DISTINCT_SD - SAME_UNIT_SD), 0, 1)
         return discount
 
 
