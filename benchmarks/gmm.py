@@ -10,6 +10,7 @@ from designs import structural_design
 from sklearn.model_selection import KFold, cross_val_score
 
 from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitGMM, SpatialProbitLGMM
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial.datasets import load_baltimore
 from sklearn_spatial.diagnostics import dependence_tests
 from sklearn_spatial.weights import KNNWeights
@@ -81,7 +82,7 @@ def test_sizes(samples: int) -> None:
     shares = dict((pd.DataFrame(p_values) < 0.05).mean())
     drawn = [structural_design(0.6, seed) for seed in range(samples)]
     fits = (SpatialProbitGMM(s.W, conditional=False).fit(s.data, s.target) for s in drawn)
-    rejected = [fit._infer().overidentification.p_value < 0.05 for fit in fits]
+    rejected = [results_of(fit).inference.overidentification.p_value < 0.05 for fit in fits]
     shares["over-identification, ρ = 0.6"] = np.mean(rejected)
     print_table([{"test": name, "rejected": f"{share:.1%}"} for name, share in shares.items()])
 

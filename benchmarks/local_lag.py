@@ -54,7 +54,12 @@ def coefficients(samples: int) -> Rows:
 def rejects(model: Any, drawn: Any) -> bool:
     model.set_params(W=drawn.W, coords=drawn.coords).fit(drawn.data, drawn.target)
     # The line of summary(), without the cost of its tables.
-    return constant_lag_test(model._surface, model._noise()).p_value < 0.05
+    return (
+        constant_lag_test(
+            model._results.local.surface, getattr(model._results, "noise", None)
+        ).p_value
+        < 0.05
+    )
 
 
 def tests(samples: int) -> Rows:

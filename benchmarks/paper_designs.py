@@ -19,8 +19,10 @@ from sklearn_spatial import (
     SpatialProbitGMM,
     SpatialProbitLGMM,
 )
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial._models.gmm.linearized import adjustment, linearize
 from sklearn_spatial._models.gmm.marginal import fit_unlagged
+from sklearn_spatial._models.gmm.user_scale import UserScale
 from sklearn_spatial.datasets import (
     make_local_lag_regression,
     make_spatial_classification,
@@ -53,12 +55,14 @@ def _unreplaced(model: Any) -> tuple[np.ndarray, np.ndarray]:
 
     As in Geniaux and Diallo, the coefficients are adjusted at lags cut to 0.99.
     """
-    problem = model._problem()
+    problem = results_of(model).inference.problem
     theta = linearize(problem, fit_unlagged(problem)).theta
     lags = theta[problem.lag_positions]
     cut = zip(problem.periods, np.clip(lags, -0.99, 0.99), strict=True)
     factor = adjustment([period.filter.at(own).moments(rough=True) for period, own in cut])[0]
-    return factor * model._scale(problem).coefficients @ theta, lags.ravel()
+    return factor * UserScale(
+        problem, results_of(model).training.ranks
+    ).coefficients @ theta, lags.ravel()
 
 
 def two_lags() -> Iterator[Design]:

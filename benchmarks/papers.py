@@ -122,7 +122,7 @@ def boston() -> pd.DataFrame:
     found = {}
     for name, model in models.items():
         column = dict(model.fit(X, y).coef_table()["coef"])
-        column["sum of squared residuals"] = np.sum(model._residuals(model._design()) ** 2)
+        column["sum of squared residuals"] = np.sum(model._results.residuals**2)
         for share in (0, 0.25, 0.5, 0.75, 1) if np.ndim(model.rho_) else ():
             column[f"rho, quantile {share}"] = np.quantile(model.rho_, share)
         for size in (10, 50):

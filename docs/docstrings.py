@@ -8,5 +8,7 @@ import griffe
 
 class AssembledDocstrings(griffe.Extension):
     def on_object(self, *, obj: griffe.Object, **_: Any) -> None:
-        if obj.docstring is not None and "{" in obj.docstring.value and not obj.is_attribute:
+        if obj.docstring is None or obj.is_attribute:
+            return
+        if "{" in obj.docstring.value or obj.name == "fit":
             obj.docstring.value = inspect.getdoc(griffe.dynamic_import(obj.path)) or ""

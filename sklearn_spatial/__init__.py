@@ -1,13 +1,12 @@
 """Spatial discrete-choice models as scikit-learn estimators."""
 
 from sklearn_spatial._estimators.gmm import SpatialLogitGMM, SpatialProbitGMM
-from sklearn_spatial._estimators.lag_regressor import SpatialLagRegressor
 from sklearn_spatial._estimators.likelihood_binary import SpatialLogitML, SpatialProbitML
 from sklearn_spatial._estimators.likelihood_ordered import SpatialOrderedProbitML
 from sklearn_spatial._estimators.likelihood_tobit import SpatialTobitML
+from sklearn_spatial._estimators.linear import SpatialLagRegressor
 from sklearn_spatial._estimators.linearized import SpatialLogitLGMM, SpatialProbitLGMM
-from sklearn_spatial._estimators.local_classifier import LocalLagClassifier
-from sklearn_spatial._estimators.local_regressor import LocalLagRegressor
+from sklearn_spatial._estimators.local import LocalLagClassifier, LocalLagRegressor
 from sklearn_spatial._estimators.multinomial import SpatialMultinomialGMM, SpatialMultinomialLGMM
 from sklearn_spatial._estimators.stacking import SpatialStackingClassifier
 

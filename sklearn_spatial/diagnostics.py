@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._data.targets import target_values
 from sklearn_spatial._data.training import TrainingData, read_training_data
-from sklearn_spatial._estimators.base import SpatialEstimator
-from sklearn_spatial._estimators.likelihood_tobit import SpatialTobitML
-from sklearn_spatial._estimators.predictor import BinaryClassifier
-from sklearn_spatial._estimators.specification import run_tests
+from sklearn_spatial._estimators.base import SpatialEstimator, results_of
+from sklearn_spatial._inference.results import LagResults
+from sklearn_spatial._models.likelihood.tobit_results import TobitResults
 from sklearn_spatial._models.linear.residual_tests import least_squares_tests
+from sklearn_spatial._models.specification import run_tests
 from sklearn_spatial._regression.design import make_design
 from sklearn_spatial._regression.links import LINKS, information
 from sklearn_spatial._rows.table import Rows
@@ -49,10 +49,8 @@ def _regression_tests(
     estimator: Any, X: Any, y: Array, training: TrainingData, graph: Csr
 ) -> pd.DataFrame:
     y, model = y.astype(float), _final(estimator)
-    if (
-        isinstance(model, SpatialTobitML)
-        and np.isin(y, [model._outcome.lower, model._outcome.upper]).any()
-    ):
+    results = results_of(model) if isinstance(model, SpatialEstimator) else None
+    if isinstance(results, TobitResults) and np.isin(y, results.bounds).any():
         raise ValueError(
             "The tests of a regression do not hold for a censored target. Fit SpatialTobitML with "
             "the weights and read the likelihood ratio in its summary(), or test a probit of "
@@ -65,8 +63,8 @@ def _regression_tests(
         is_pipeline = isinstance(estimator, Pipeline)
         X = estimator[:-1].transform(X) if is_pipeline and len(estimator) > 1 else X
         estimator = estimator[-1] if is_pipeline else estimator.best_estimator_
-    if isinstance(model, SpatialEstimator):
-        X = model._fit.training.features_of(Rows(X))
+    if results is not None:
+        X = results.training.features_of(Rows(X))
     features = np.asarray(X.toarray() if sparse.issparse(X) else X, float)[training.order]
     design = make_design(features, getattr(model, "fit_intercept", True)).matrix
     tests = least_squares_tests(design, y[training.order], residuals[training.order], graph)
@@ -127,7 +125,8 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
     except NotFittedError:
         estimator = clone(estimator).fit(X, labels)
     model = _final(estimator)
-    if isinstance(model, SpatialEstimator) and model._fit.linked:
+    results = results_of(model) if isinstance(model, SpatialEstimator) else None
+    if results is not None and results.training.linked:
         warnings.warn(
             f"The tests assume a plain model, but this {type(model).__name__} was fitted with "
             "weights, so their p-values do not hold. Pass one that was fitted without weights, or "
@@ -143,7 +142,7 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
             f"{classes.tolist()}."
         )
 
-    link = model._link if isinstance(model, BinaryClassifier) else LINKS["logit"]
+    link = LINKS["logit"] if results is None else results.link
     p = np.clip(estimator.predict_proba(X)[training.order, 1], 1e-15, 1 - 1e-15)
     outcome = (labels == classes[1])[training.order]
     index = special.logit(p) if link.name == "logit" else special.ndtri(p)
@@ -209,8 +208,8 @@ def specification_tests(model: Any) -> pd.DataFrame:
             f"specification_tests takes a model of this package, not a {type(model).__name__}. "
             "For a plain model, use dependence_tests(model, X, y, W)."
         )
-    if model._fit.linked and hasattr(model, "coef_table"):
-        tests = run_tests(model)
+    if isinstance(results := results_of(model), LagResults) and results.training.linked:
+        tests = run_tests(results)
     if not tests:
         warnings.warn(
             f"No test applies to this {type(model).__name__}: they are for a lag or correlated "

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import is_classifier
 
 from sklearn_spatial import inspection
+from sklearn_spatial._estimators.base import inference_of
 from sklearn_spatial._inference import latex as tex
+from sklearn_spatial._inference.average_effects import average_effects, warn_of_effects
 from sklearn_spatial._inference.tables import KINDS
 from sklearn_spatial.inspection._chain import Chain
 
@@ -155,32 +156,29 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
 
 def _of_model(estimator: Any, kinds: list[str], X: Any) -> _Column:
     chain = Chain.with_coefficients(estimator)
-    model, fit = chain.model, chain.model._fit
-    inference = model._infer()
-    facts = model._facts(inference)
-    family = getattr(getattr(model, "_outcome", getattr(model, "_link", None)), "name", "linear")
-    is_multinomial = is_classifier(model) and len(model.coef_) > 1
+    model, results = chain.model, inference_of(chain.model)
+    facts = results.facts()
     method = facts["Method"].partition(",")[0]
     foot = {
-        "N": f"{fit.labelled.sum():,}",
-        "Model": "multinomial " * is_multinomial + family,
+        "N": f"{results.training.labelled.sum():,}",
+        "Model": results.model_name,
         "Method": "maximum likelihood" if method.startswith("plain") else method,
     }
-    if np.isfinite(C := fit.settings.get("C", np.inf)):
+    if np.isfinite(C := results.settings.get("C", np.inf)):
         foot["Penalty (C)"] = f"{C:g}"
     foot |= {row: facts[name] for name, row in _STATISTICS.items() if name in facts}
     if not kinds:
-        table = _flat(model._coef_table(inference, 0.05))
+        table = _flat(results.coefficient_table(0.05))
         if chain.steps and not hasattr(model, "feature_names_in_"):
             table = table.rename(_names_from_steps(chain))
-        names = fit.training.feature_names
+        names = results.training.feature_names
         last = [name for name in table.index if _PARAMETER.fullmatch(name) and name not in names]
         return _Column({"": table[_NUMBERS]}, foot, last)
     if chain.steps:
         table = inspection.effects(estimator, X)
     else:
-        table = model._effects(inference, 0.05)
-        model._warn_of_effects(inference, derived=True)
+        table = average_effects(results, 0.05)
+        warn_of_effects(results, derived=True)
     table = _flat(table)
     panels = {k: table[[k, f"{k}_se", f"{k}_p_value"]].set_axis(_NUMBERS, axis=1) for k in kinds}
     if "indirect" in panels and not panels["indirect"]["coef"].any():

@@ -1,4 +1,8 @@
 import ast
+import importlib
+import inspect
+import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -49,3 +53,33 @@ def test_no_files_import_each_other_in_a_circle():
 @pytest.mark.parametrize("layer", ["_graph", "_linalg", "_regression"])
 def test_the_numerics_know_neither_pandas_nor_scikit_learn(layer):
     assert not {"pandas", "sklearn"} & {name.partition(".")[0] for name in used_by(layer)}
+
+
+SOURCES = {name: path.read_text("utf-8") for name, path in MODULES.items()}
+PUBLIC_CLASSES = [
+    value
+    for module in map(importlib.import_module, (name for name in MODULES if "._" not in name))
+    for value in (getattr(module, name) for name in module.__all__)
+    if inspect.isclass(value)
+]
+
+
+@pytest.mark.parametrize("cls", PUBLIC_CLASSES, ids=lambda cls: cls.__name__)
+def test_a_public_class_has_its_source_and_few_ancestors(cls):
+    assert f"class {cls.__name__}" in inspect.getsource(cls)
+    assert sum(each.__module__.startswith("sklearn_spatial") for each in cls.__mro__) <= 5
+
+
+def test_no_class_name_occurs_twice():
+    names = Counter(re.findall(r"^class _?(\w+)", "\n".join(SOURCES.values()), re.MULTILINE))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_one_file_reads_the_call_stack():
+    readers = [name for name, text in SOURCES.items() if re.search(r"_getframe|f_back", text)]
+    assert readers == ["sklearn_spatial._estimators.selection"]
+
+
+def test_only_the_estimators_touch_their_results_attribute():
+    readers = {name.split(".")[1] for name, text in SOURCES.items() if "._results" in text}
+    assert readers == {"_estimators"}

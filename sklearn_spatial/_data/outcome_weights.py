@@ -5,38 +5,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._estimators.record import Fit
+from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._rows.table import count_rows, examples
 from sklearn_spatial._types import Array
 
 
-def weigh_outcomes(fit: Fit, y: Any, sample_weight: Any, classes: Array | None) -> None:
-    """Set ``fit.weights``.
-
-    A label whose weight is zero counts as missing. A number stays: it is its neighbours' lag.
-    """
-    by_class = fit.settings.get("class_weight")
+def outcome_weights(
+    training: TrainingData, y: Any, sample_weight: Any, by_class: Any
+) -> Array | None:
+    """Return each unit's sample weight times its class's, or None if neither kind was given."""
     if sample_weight is None and by_class is None:
-        return
-    weights = fit.labelled * 1.0
+        return None
+    weights = training.labelled * 1.0
     if sample_weight is not None:
-        index = fit.training.index if fit.training.index is not None else getattr(y, "index", None)
-        weights = _sample_weights(sample_weight, index, fit)
-    if classes is not None:
-        totals = np.bincount(np.maximum(fit.y, 0), weights, len(classes))[fit.ranks]
+        index = training.index if training.index is not None else getattr(y, "index", None)
+        weights = _sample_weights(sample_weight, index, training)
+    if (classes := training.classes) is not None:
+        totals = np.bincount(np.maximum(training.y, 0), weights, len(classes))[training.ranks]
         factors = _class_weights(by_class, classes, totals)
-        weights = weights * factors[np.argsort(fit.ranks)][fit.y]
+        weights = weights * factors[np.argsort(training.ranks)][training.y]
         if np.count_nonzero(totals * factors) < 2:
             raise ValueError(
                 "The weights leave only one class, or none, with a weight above zero, and a "
                 "classifier needs two. Check sample_weight and class_weight."
             )
-        fit.y[weights == 0] = -1
-    fit.weights = weights
+    return weights
 
 
-def _sample_weights(given: Any, index: Any, fit: Fit) -> Array:
-    n, is_pandas = len(fit.y), isinstance(given, pd.Series)
+def _sample_weights(given: Any, index: Any, training: TrainingData) -> Array:
+    n, is_pandas = len(training.y), isinstance(given, pd.Series)
     try:
         values = given.to_numpy(float, na_value=np.nan) if is_pandas else np.asarray(given, float)
     except (TypeError, ValueError) as error:
@@ -56,7 +53,7 @@ def _sample_weights(given: Any, index: Any, fit: Fit) -> Array:
             "if it is in X's order already."
         )
     # A unit without a label needs no weight.
-    values = np.where(fit.labelled, np.broadcast_to(values, n)[fit.training.order], 0.0)
+    values = np.where(training.labelled, np.broadcast_to(values, n)[training.order], 0.0)
     for faulty, fault in ((~np.isfinite(values), "missing or infinite"), (values < 0, "negative")):
         if faulty.any():
             raise ValueError(
@@ -78,10 +75,10 @@ def _class_weights(given: Any, classes: Array, totals: Array) -> Array:
     if isinstance(given, str):
         return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
     labels = classes.tolist()
-    # A fold may lack a class. A stranger among the keys and a class without one are a slip.
-    if (strangers := [key for key in given if key not in labels]) and set(labels) - set(given):
+    # A fold may lack a class. But an unknown key beside a class without one is a mistake.
+    if (unknown := [key for key in given if key not in labels]) and set(labels) - set(given):
         raise ValueError(
-            f"class_weight names {examples(strangers)}, but the classes are {examples(labels, 8)}. "
+            f"class_weight names {examples(unknown)}, but the classes are {examples(labels, 8)}. "
             "Use those as its keys."
         )
     factors = np.array([given.get(label, 1) for label in labels], float)

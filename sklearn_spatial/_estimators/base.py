@@ -1,150 +1,257 @@
-"""What every estimator does before and after its solver."""
+"""The base class of every estimator: it checks the input, and delegates to the results."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from copy import copy
+from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
-from sklearn.utils import Tags
-from sklearn.utils.validation import validate_data
+from sklearn.utils import Tags, check_consistent_length
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from sklearn_spatial._compile import watching
-from sklearn_spatial._data.outcome_weights import weigh_outcomes
 from sklearn_spatial._data.panel import check_once_a_period
-from sklearn_spatial._data.targets import numeric_target
-from sklearn_spatial._data.training import Encode, read_training_data
+from sklearn_spatial._data.targets import known_part, with_target
+from sklearn_spatial._data.training import read_training_data
+from sklearn_spatial._estimators import selection
+from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.parameters import RULES, Rule, check_parameters
-from sklearn_spatial._estimators.record import Fit
-from sklearn_spatial._estimators.selection import Selectable
-from sklearn_spatial._linalg.newton import Report, silent
+from sklearn_spatial._inference import report
+from sklearn_spatial._inference.average_effects import average_effects, warn_of_effects
+from sklearn_spatial._inference.intervals import probability_interval
+from sklearn_spatial._inference.summary import Summary
+from sklearn_spatial._inference.tables import reach
+from sklearn_spatial._models.fitting import Fitting
+from sklearn_spatial._predict.progress import progress
+from sklearn_spatial._predict.results import Options, Results
+from sklearn_spatial._rows.columns import COLUMN_PARAMETERS
 from sklearn_spatial._stored.format import Stored
+from sklearn_spatial._types import Array
 from sklearn_spatial.weights._clone import clone_sharing_weights, without_extras
 
-# The parameters that say how rows become units.
-_LAYOUT_OPTIONS = ("standardize", "period", "cluster", "formula", "durbin", "fit_intercept")
+# The parameters that say how the rows of X become units and features.
+_DATA_OPTIONS = ("standardize", "period", "cluster", "formula", "durbin", "fit_intercept")
 
 
-class SpatialEstimator(Selectable, Stored, BaseEstimator):
-    """Matches rows to units, and keeps what prediction and inference need of the fit.
+class SpatialEstimator(Stored, BaseEstimator):
+    """A subclass is a constructor, and a ``fit`` that names its model family's fitting function."""
 
-    A subclass's ``fit`` runs its solver inside ``_fitting``, and fills in the record.
-    """
-
+    # Settings that the class fixes. ``outcome`` says how the target is read.
+    _constants: ClassVar[dict[str, str]]
+    # The checks of the parameters. Those that have one are kept with the results, as settings.
     _rules: ClassVar[dict[str, Rule]] = RULES
-    _fit: Fit
+    # What turns the columns of X into features, if that is not a formula.
+    _encode: ClassVar[Any] = None
+    _has_coefficients: ClassVar[bool] = True
+    _results: Results
+
+    coef_: Any = selection.Coefficients()
+    feature_importances_ = property(selection.feature_importances)
 
     def _keep_parameters(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's ``locals()``, as scikit-learn asks."""
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
-    def _read_target(self, y: Any, fit: Fit) -> None:
-        """Set ``fit.y``."""
-        fit.y = numeric_target(y, fit, type(self).__name__)
+    def _fit(
+        self,
+        solve: Callable[[Fitting], Results],
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        **weights: Any,
+    ) -> Self:
+        """Fit with ``solve``, and set all fitted attributes or none."""
+        self._forget()
+        try:
+            check_parameters(self, self._rules, self.get_params(deep=False))
+            with progress(type(self).__name__, getattr(self, "verbose", 0)) as show:
+                results = solve(self._prepare(X, y, sample_weight, weights, show))
+        except BaseException:
+            self._forget()
+            raise
+        # The copies keep the results as they are, whatever is done to the attributes.
+        self.__dict__.update({name: copy(value) for name, value in results.attributes().items()})
+        self._results = results
+        return self
 
-    def _encoder(self) -> Encode | None:
-        """Return what learns to turn the user's columns into features, if they need it."""
-        return None
-
-    def _settings(self) -> dict[str, Any]:
-        return {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in self.get_params(deep=False).items()
-            if name in self._rules and name != "random_state"
-        }
-
-    @contextmanager
-    def _fitting(self, X: Any, y: Any, sample_weight: Any = None, **weights: Any) -> Iterator[Fit]:
-        """Check the input, and begin the record. Weights left at None are the constructor's."""
-        # A fit that fails must leave no parts, of its own or of the one before.
-        for name in ("_fit", "periods_"):
+    def _forget(self) -> None:
+        """Remove the attributes of an earlier fit."""
+        results = self.__dict__.pop("_results", None)
+        for name in (
+            "n_features_in_",
+            "feature_names_in_",
+            *(results.attributes() if results else ()),
+        ):
             self.__dict__.pop(name, None)
-        check_parameters(self, self._rules)
+
+    def _prepare(
+        self, X: Any, y: Any, sample_weight: Any, weights: dict[str, Any], show: Any
+    ) -> Fitting:
+        """Read and check the input. Weights that are None are the constructor's."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        parameters = self.get_params(deep=False)
-        weights = {
-            name: parameters[name] if given is None else given for name, given in weights.items()
-        }
-        options = {name: parameters[name] for name in _LAYOUT_OPTIONS if name in parameters}
-        training = read_training_data(X, y, weights, encode=self._encoder(), **options)
-        validate_data(self, X, skip_check_array=True)
-        state = parameters.get("random_state")
-        is_generator = isinstance(state, np.random.RandomState)
-        fit = Fit(
-            training,
-            self._settings(),
-            int(state.randint(2**31 - 1) if is_generator else state or 0),
+        parameters, settings = self.get_params(deep=False), self._settings()
+        training = read_training_data(
+            X,
+            y,
+            {name: parameters[name] if given is None else given for name, given in weights.items()},
+            encode=type(self)._encode,
+            columns={name: parameters[name] for name in COLUMN_PARAMETERS if name in parameters},
+            **{name: parameters[name] for name in _DATA_OPTIONS if name in parameters},
         )
+        validate_data(self, X, skip_check_array=True)
+        settings["has_feature_names"] = hasattr(self, "feature_names_in_")
         if parameters.get("formula") is not None:
-            fit.settings["fit_intercept"] = training.encoder.has_intercept
+            settings["fit_intercept"] = training.encoder.has_intercept
         check_once_a_period(training)
-        _check_graphs(fit)
-        self._read_target(y, fit)
-        weigh_outcomes(fit, y, sample_weight, getattr(self, "classes_", None))
-        if training.clusters is not None and fit.n_clusters < 2:
-            raise ValueError(
-                "All the targets that count are in a single cluster, which leaves nothing to "
-                "measure errors by. Check the weights and the gaps in y, or leave cluster out."
-            )
-        if training.periods is not None:
-            self.periods_ = training.periods.copy()
-        self._fit = fit
-        try:
-            self._warn_if_columns_move()
-            yield fit
-        except BaseException:
-            del self._fit
-            raise
+        state = parameters.get("random_state")
+        seed = state.randint(2**31 - 1) if isinstance(state, np.random.RandomState) else state or 0
+        fitting = Fitting(training, settings, self._options(), int(seed), show)
+        fitting.check_graphs()
+        fitting.training = with_target(training, y, sample_weight, settings)
+        for text in selection.warnings_of_moved_columns(self, training):
+            fitting.warn(text)
+        return fitting
 
-    @contextmanager
-    def _progress(self) -> Iterator[Report]:
-        """Yield a function that shows a solver's steps, if ``verbose``."""
-        if not self.get_params(deep=False).get("verbose"):
-            yield silent
-            return
-        from tqdm.auto import tqdm
+    def _settings(self) -> dict[str, Any]:
+        parameters = {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in self.get_params(deep=False).items()
+            if name in self._rules and name != "random_state"
+        }
+        return {"name": type(self).__name__} | self._constants | parameters
 
-        # The clock runs on during a long step.
-        bar = tqdm(desc=type(self).__name__, unit=" steps", miniters=0, smoothing=0)
-        with bar, watching(lambda: bar.update(0)):
+    def _options(self) -> Options:
+        names = [each.name for each in fields(Options) if each.name in vars(self)]
+        values = {name: vars(self)[name] for name in names}
+        check_parameters(self, self._rules, values)
+        return Options(**values)
 
-            def report(message: str) -> None:
-                bar.set_postfix_str(message, refresh=False)
-                bar.update()
+    def _scores(self, X: Any, **weights: Any) -> Array:
+        """Return the rows' scores; on another map, if any of the ``weights`` are given."""
+        results = results_of(self)
+        if not (weights := {name: given for name, given in weights.items() if given is not None}):
+            return results.predict(check_rows(self, X))
+        # Another map may have other names for its locations.
+        names, as_fitted = getattr(self, "feature_names_in_", None), X
+        if names is not None and isinstance(X, pd.DataFrame):
+            has_features = set(names[results.training.feature_columns]) <= set(X.columns)
+            as_fitted = X.reindex(columns=names) if has_features else X
+        return results.predict_other_map(X, check_rows(self, as_fitted), weights)
 
-            yield report
+    def _score_by(self, metric: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        found = self.predict(X)  # type: ignore[attr-defined]
+        if self._results.settings.get("unlabelled") == "keep":
+            check_consistent_length(found, y, sample_weight)
+            y, known = known_part(y)
+            found = found[known]
+            sample_weight = None if sample_weight is None else np.asarray(sample_weight)[known]
+        return float(metric(y, found, sample_weight=sample_weight))
 
-    def _graph_facts(self) -> dict[str, str]:
-        """Return the summary's lines on the units and their neighbours."""
-        facts = {"Units": f"{len(self._fit.training.order):,}"}
-        if unlabelled := np.sum(~self._fit.labelled):
-            facts["Units"] += f", of which {unlabelled:,} lend only their features"
-        if (weights := self._fit.weights) is not None:
-            worth = weights.sum() ** 2 / (weights @ weights)
-            facts["Weights"] = f"sampling weights, worth {worth:,.0f} equal ones"
-        if (periods := self._fit.training.periods) is not None:
-            first, last = pd.Index(periods)[[0, -1]]
-            facts["Periods"] = f"{len(periods)}, from {first} to {last}"
-        for name, graph in self._fit.training.graphs.items():
-            counts = np.diff(graph.indptr)
-            facts[f"Neighbours in {name}"] = f"mean {counts.mean():.1f}, at most {counts.max():,}"
-            facts[f"Islands in {name}"] = f"{np.sum(counts == 0):,} units without neighbours"
-        return facts
+    @available_if(lambda self: self._has_coefficients)
+    @documented()
+    def coef_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates with standard errors, tests and intervals.
+
+        Parameters
+        ----------
+        {alpha}
+
+        Returns
+        -------
+        DataFrame
+            Rows ``intercept``, the features, ``rho``, ``rho2`` and ``lambda`` (those that the
+            model has); columns ``coef``, ``std_err``, ``z``, ``p_value``, ``ci_low`` and
+            ``ci_high``. A multinomial model's are indexed by ``term``, ``class`` and, in a panel,
+            ``period``, with ``""`` where a level does not apply; its base class has no rows. What
+            varies over the map is given by its mean. What the data cannot give, such as an
+            aliased feature's coefficient, has NaN in all but the first column.
+        """
+        return report.coef_table(inference_of(self, alpha), alpha)
+
+    @available_if(lambda self: self._has_coefficients)
+    @documented()
+    def effects(self, alpha: float = 0.05, *, discrete: Any = None) -> pd.DataFrame:
+        """Return each variable's average effect on the target, or on the probabilities.
+
+        The direct effect is that of a unit's own variable, the indirect effect that of the same
+        change in all other units of its period. A number gets the derivative, through all its
+        terms and Durbin columns. In a formula, a boolean, a string or a categorical gets the change
+        from its first level. For a Pipeline, use `sklearn_spatial.inspection.effects`.
+
+        Parameters
+        ----------
+        {alpha}
+        discrete : list of names, optional
+            Numeric columns, such as those of 0 and 1, to treat as levels.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variable or level, and with many classes for each class; columns
+            ``direct``, ``indirect`` and ``total``, each also with ``_se``, ``_p_value``,
+            ``_ci_low`` and ``_ci_high``. Sample weights weigh the means.
+        """
+        results = inference_of(self, alpha)
+        table = average_effects(results, alpha, discrete)
+        warn_of_effects(results, derived=True)
+        return table
+
+    @documented()
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the coefficients and effects, with the fit's facts, tests and cautions.
+
+        Parameters
+        ----------
+        {alpha}
+
+        Returns
+        -------
+        str
+            Text for a terminal, which a notebook shows as tables.
+        """
+        return report.summary(inference_of(self, alpha), alpha)
+
+    @available_if(lambda self: self._has_coefficients)
+    def predict_interval(self, X: Any, alpha: float = 0.05) -> Array:
+        """Return an interval for each row: of its probability, or of a new outcome.
+
+        A classifier's is that of the unconditional probability, which uses no neighbour's label.
+        Its rows are scored alone or together, as in ``predict_proba``.
+        A regressor's surrounds ``predict(X)``, and allows for the noise too, taken as normal.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_samples, n_features)
+            Training units, held-out units or new places.
+        alpha : float, default=0.05
+            The share of intervals that may miss.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2) or (n_samples, n_classes, 2)
+            The lower and the upper end. With two classes, for ``classes_[1]``.
+        """
+        results = inference_of(self, alpha)
+        check_rows(self, X)
+        if results.is_classifier:
+            return probability_interval(results, X, alpha)
+        return results.outcome_interval(X, alpha)
 
     def __getstate__(self) -> dict[str, Any]:
         return without_extras(super().__getstate__())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_fit" in vars(self):
-            self._fit.settings = self._settings() | self._fit.settings
+        if results := vars(self).get("_results"):  # Settings added since get their defaults.
+            self._results = replace(results, settings=self._settings() | results.settings)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_fit" in vars(self)
+        return "_results" in vars(self)
 
     def __sklearn_clone__(self) -> Self:
         return clone_sharing_weights(self)
@@ -155,24 +262,25 @@ class SpatialEstimator(Selectable, Stored, BaseEstimator):
         return tags
 
 
-def _check_graphs(fit: Fit) -> None:
-    graphs = fit.training.graphs
-    if {"W", "M"} <= set(fit.linked):
-        W, M = graphs["W"], graphs["M"]
-        if W.nnz == M.nnz and abs(W - M).max() < 1e-12:
-            raise ValueError(
-                "W and M link the same units with the same weights, so their lags cannot be "
-                "told apart. Give M other neighbours, or leave it out."
-            )
-    if fit.training.copies is not None:
-        fit.warn(
-            "Some rows of X are copies of others, as after resampling with replacement. "
-            "Copies crowd out real neighbours and bias the lag, so a bootstrap gives no valid "
-            "errors: use coef_table(). If they are distinct units, give each its own index."
-        )
-    if empty := [name for name in graphs if name not in fit.linked]:
-        rest = "without that lag" if fit.linked else "the plain one"
-        fit.warn(
-            f"No unit has a neighbour in {' or '.join(empty)}: there are no links among the "
-            f"training rows, so the model is {rest}. Use a larger radius, or check the ids."
-        )
+def results_of(model: SpatialEstimator) -> Any:
+    """Return a fitted estimator's results, under the options that it has now."""
+    check_is_fitted(model)
+    return model._results.using(model._options())
+
+
+def inference_of(model: SpatialEstimator, alpha: float = 0.05) -> Any:
+    """Return the results with their covariance computed, after checking the intervals' level."""
+    results = results_of(model)
+    reach(alpha)
+    with progress(results.name, results.options.verbose) as show:
+        show("standard errors")
+        results.covariance  # noqa: B018
+    return results
+
+
+def check_rows(model: SpatialEstimator, X: Any) -> Any:
+    """Return ``X``, if it has the columns that the model was fitted with."""
+    if len(getattr(X, "shape", (0, 0))) < 2:
+        check_array(X)
+    validate_data(model, X, reset=False, skip_check_array=True)
+    return X

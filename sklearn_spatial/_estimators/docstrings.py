@@ -1,9 +1,10 @@
 """Docstring passages for the parameters that mean the same in every estimator."""
 
+import inspect
 import re
 import textwrap
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Documented = TypeVar("Documented")
 
@@ -105,6 +106,15 @@ X : DataFrame or array of shape (n_samples, n_features)
     The features. A frame's index says which unit each row is.
 y : array-like of shape (n_samples,)
     The target.""",
+    "rows": """\
+X : DataFrame or array of shape (n_samples, n_features)
+    Training units, held-out units or new places.
+W, M, error_W : graph or recipe, optional
+    The weights of another map, one for each that the fit had. Every row is then a new
+    unit of that map, and no training label counts.""",
+    "alpha": """\
+alpha : float, default=0.05
+    The share of intervals that may miss.""",
     "replaced_": """\
 replaced_ : bool
     Whether the linearised estimate was replaced by the likeliest stable fit, whose
@@ -142,3 +152,17 @@ def documented(**own: str) -> Callable[[Documented], Documented]:
         return target
 
     return fill
+
+
+def fit_documented(fit: Any) -> Any:
+    """Add the sections on its parameters and its result to the one-line docstring of a ``fit``."""
+    names = inspect.signature(fit).parameters
+    weights = ", ".join(name for name in ("W", "M", "error_W") if name in names)
+    sections = [
+        f"{fit.__doc__}\n\nParameters\n----------\n{PASSAGES['X_y']}",
+        f"{weights} : graph or recipe, optional\n    Weights to use instead of the constructor's.",
+        *[PASSAGES["sample_weight"]] * ("sample_weight" in names),
+        "\nReturns\n-------\nself\n",
+    ]
+    fit.__doc__ = "\n".join(sections)
+    return fit

@@ -4,18 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_spatial._estimators.constant_lag import BinaryLagModel, ConstantLagModel
-from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._models.gmm.full import fit_gmm
-from sklearn_spatial._models.gmm.inference import MomentInference
-from sklearn_spatial._models.gmm.influence import Influence, gmm_influence, marginal_influence
+from sklearn_spatial._estimators.classifier import SpatialClassifier
+from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._models.gmm.fit import fit_by_full_gmm
 from sklearn_spatial._stored.format import public
-
-METHODS = {
-    None: "GMM, two-stage least squares",
-    "weights": "GMM with the optimal weighting matrix",
-    "instruments": "GMM with optimal instruments",
-}
 
 _REFERENCE = """\
 The estimates stay consistent at strong lags, where the linearised ones do not, and are
@@ -55,32 +47,7 @@ lambda_ : float
     The errors' dependence on ``error_W``, or zero without it."""
 
 
-class FullGMM(ConstantLagModel):
-    """Fits by full GMM."""
-
-    def _fit_by_gmm(self, X: Any, y: Any, sample_weight: Any, **weights: Any) -> Self:
-        with self._fitting(X, y, sample_weight, **weights) as fit, self._progress() as report:
-            problem = self._pose(fit)
-            options = {name: fit.settings[name] for name in ("second_step", "max_iter", "tol")}
-            found = fit_gmm(problem, report=report, **options)
-            self._store(problem, found.estimate, anchor=found.anchor)
-            report("neighbours' labels")
-            self._learn_from_labels(problem, found.estimate.index)
-        return self
-
-    def _method(self) -> str:
-        return METHODS[self._fit.settings["second_step"]] if self._fit.linked else self._plain_name
-
-    def _influence(self, inference: MomentInference) -> list[Influence]:
-        problem, estimate = inference.problem, self._fit.estimate
-        step = self._fit.settings["second_step"]
-        if not estimate.lags.any() or (step == "instruments" and problem.filter.errors is None):
-            observed = inference.is_robust and not estimate.lags.any()
-            return marginal_influence(problem, estimate.theta, inference.working_indices, observed)
-        return gmm_influence(problem, estimate.theta, step, estimate.anchor)
-
-
-class _BinaryGMM(FullGMM, BinaryLagModel):
+class _BinaryGMM(SpatialClassifier):
     def __init__(
         self,
         W: Any = None,
@@ -111,7 +78,7 @@ class _BinaryGMM(FullGMM, BinaryLagModel):
     ) -> None:
         self._keep_parameters(locals())
 
-    @documented()
+    @fit_documented
     def fit(
         self,
         X: Any,
@@ -122,20 +89,8 @@ class _BinaryGMM(FullGMM, BinaryLagModel):
         *,
         sample_weight: Any = None,
     ) -> Self:
-        """Fit the model on the graph among the rows of ``X``.
-
-        Parameters
-        ----------
-        {X_y}
-        W, M, error_W : graph or recipe, optional
-            Weights to use instead of the constructor's.
-        {sample_weight}
-
-        Returns
-        -------
-        self
-        """
-        return self._fit_by_gmm(X, y, sample_weight, W=W, M=M, error_W=error_W)
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(fit_by_full_gmm, X, y, sample_weight, W=W, M=M, error_W=error_W)
 
 
 @public("sklearn_spatial")
@@ -156,7 +111,7 @@ class SpatialLogitGMM(_BinaryGMM):
     True
     """
 
-    _link_name = "logit"
+    _constants = {"outcome": "binary", "link": "logit"}
 
 
 @public("sklearn_spatial")
@@ -176,4 +131,4 @@ class SpatialProbitGMM(_BinaryGMM):
     ['direct', 'indirect', 'total', 'direct_se', 'indirect_se', 'total_se']
     """
 
-    _link_name = "probit"
+    _constants = {"outcome": "binary", "link": "probit"}

@@ -1,52 +1,22 @@
 """The spatial probit and logit by maximum likelihood."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
-from sklearn_spatial._estimators.constant_lag import binary_outcome
-from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._estimators.likelihood import PASSAGES, LikelihoodModel
+from sklearn_spatial._estimators.classifier import SpatialClassifier
+from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._estimators.likelihood import PASSAGES
 from sklearn_spatial._estimators.parameters import FLAG, RULES
-from sklearn_spatial._estimators.predictor import BinaryClassifier
-from sklearn_spatial._models.likelihood.families.binary import LARGEST_SCALE, Binary
-from sklearn_spatial._models.likelihood.families.logit import Logit
-from sklearn_spatial._models.likelihood.families.probit import Probit
+from sklearn_spatial._models.likelihood.class_results import BinaryResults
+from sklearn_spatial._models.likelihood.fit import fit_by_likelihood
 from sklearn_spatial._stored.format import public
-from sklearn_spatial._types import Array
-
-
-class BinaryLikelihood(LikelihoodModel, BinaryClassifier):
-    """Two classes, perhaps with a nugget."""
-
-    @property
-    def _outcome(self) -> Binary:
-        raise NotImplementedError
-
-    def _publish(self, intercepts: Array, coefficients: Array, parameters: Array) -> None:
-        super()._publish(intercepts, coefficients, parameters)
-        has_nugget = self._fit.settings.get("nugget", True)
-        # Without neighbours all the noise is a unit's own.
-        self.scale_ = float(parameters.sum()) if has_nugget else 1.0
-
-    def _from_latent(self, mean: Array, variance: Array) -> Array:
-        return self._outcome.index(mean, variance, self._parameters)
-
-    def _outcome_facts(self) -> dict[str, str]:
-        facts = binary_outcome(self.classes_, self._fit)
-        if self._outcome.nugget:
-            own = 1 - self._outcome.share(self._parameters)
-            facts["Nugget"] = f"{own:.0%} of the noise's variance does not spread"
-            if self.scale_ >= LARGEST_SCALE:
-                facts["Coefficients"] = (
-                    "in an arbitrary unit, as there is no nugget; read the effects"
-                )
-        return facts
 
 
 @public("sklearn_spatial")
 @documented(**PASSAGES)
-class SpatialProbitML(BinaryLikelihood):
+class SpatialProbitML(SpatialClassifier):
     """Probit with a spatial lag, correlated errors or both, by maximum likelihood.
 
     The model is ``z = ρWz + Xβ + u`` with ``u = λEu + τε``. The label is the sign of z, with
@@ -89,9 +59,8 @@ class SpatialProbitML(BinaryLikelihood):
     True
     """
 
+    _constants = {"outcome": "binary", "link": "probit", "alternative": "SpatialProbitGMM"}
     _rules = RULES | {"nugget": FLAG}
-    _link_name = "probit"
-    _by_moments = "SpatialProbitGMM"
 
     def __init__(
         self,
@@ -115,19 +84,15 @@ class SpatialProbitML(BinaryLikelihood):
     ) -> None:
         self._keep_parameters(locals())
 
-    @property
-    def _outcome(self) -> Binary:
-        return Probit(self._fit.settings["nugget"] and bool(self._fit.linked))
-
-    @property
-    def _for_own_noise(self) -> str:
-        has_nugget = self._outcome.nugget
-        return self._by_moments if has_nugget else "SpatialProbitML(W=..., nugget=True)"
+    @fit_documented
+    def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(partial(fit_by_likelihood, kind=BinaryResults), X, y, W=W, error_W=error_W)
 
 
 @public("sklearn_spatial")
 @documented(**PASSAGES)
-class SpatialLogitML(BinaryLikelihood):
+class SpatialLogitML(SpatialClassifier):
     """Logit with a spatial lag, correlated errors or both, by maximum likelihood.
 
     The model is ``z = ρWz + Xβ + u`` with ``u = λEu + τε``, and the label is positive with
@@ -159,7 +124,7 @@ class SpatialLogitML(BinaryLikelihood):
     ['intercept', 'x0', 'x1', 'rho', 'scale']
     """
 
-    _by_moments = "SpatialLogitGMM"
+    _constants = {"outcome": "binary", "link": "logit", "alternative": "SpatialLogitGMM"}
 
     def __init__(
         self,
@@ -182,6 +147,7 @@ class SpatialLogitML(BinaryLikelihood):
     ) -> None:
         self._keep_parameters(locals())
 
-    @property
-    def _outcome(self) -> Binary:
-        return Logit(bool(self._fit.linked))
+    @fit_documented
+    def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(partial(fit_by_likelihood, kind=BinaryResults), X, y, W=W, error_W=error_W)

@@ -1,25 +1,22 @@
 """The spatial ordered probit by maximum likelihood."""
 
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import Tags
 
-from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._estimators.likelihood import PASSAGES, LikelihoodModel
-from sklearn_spatial._estimators.predictor import SpatialClassifier
-from sklearn_spatial._estimators.record import Fit
-from sklearn_spatial._models.likelihood.families.ordered import Ordered
-from sklearn_spatial._rows.table import count_rows
+from sklearn_spatial._estimators.classifier import SpatialClassifier
+from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._estimators.likelihood import PASSAGES
+from sklearn_spatial._models.likelihood.class_results import OrderedResults
+from sklearn_spatial._models.likelihood.fit import fit_by_likelihood
 from sklearn_spatial._stored.format import public
-from sklearn_spatial._types import Array
-
-MAX_CLASSES = 50
 
 
 @public("sklearn_spatial")
 @documented(**PASSAGES)
-class SpatialOrderedProbitML(LikelihoodModel, SpatialClassifier):
+class SpatialOrderedProbitML(SpatialClassifier):
     """Ordered probit with a spatial lag, correlated errors or both, by maximum likelihood.
 
     The model is ``z = ρWz + Xβ + u`` with ``u = λEu + ε``, and the class is the interval that
@@ -62,8 +59,10 @@ class SpatialOrderedProbitML(LikelihoodModel, SpatialClassifier):
     ['intercept', 'x0', 'x1', 'rho', 'cut2', 'cut3']
     """
 
-    _effects_title = "Average effects on the probabilities"
-    _by_moments = "SpatialProbitGMM on two groups of the classes"
+    _constants = {
+        "outcome": "ordered",
+        "alternative": "SpatialProbitGMM on two groups of the classes",
+    }
 
     def __init__(
         self,
@@ -86,41 +85,12 @@ class SpatialOrderedProbitML(LikelihoodModel, SpatialClassifier):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _read_target(self, y: Any, fit: Fit) -> None:
-        super()._read_target(y, fit)
-        labels = self.classes_.tolist()
-        if len(labels) > MAX_CLASSES:
-            raise ValueError(
-                f"y has {len(labels):,} classes in {count_rows(len(fit.y))}, and the limit is "
-                f"{MAX_CLASSES}. If it is a quantity, such as a price, use SpatialLagRegressor or "
-                "SpatialTobitML. If not, merge adjacent classes."
-            )
-        if fit.class_order is not None:
-            fit.ranks = np.argsort(fit.class_order)
-            fit.y = np.append(fit.ranks, -1).astype(fit.y.dtype)[fit.y]
-        elif isinstance(labels[0], str | bytes) and len(labels) > 2:
-            raise ValueError(
-                "The classes of y are strings, which have no order. List them from the lowest to "
-                f"the highest in: y = pd.Categorical(y, categories={labels}, ordered=True)"
-            )
-
-    @property
-    def _outcome(self) -> Ordered:
-        return Ordered(len(self.classes_))
-
-    def _publish(self, intercepts: Array, coefficients: Array, parameters: Array) -> None:
-        super()._publish(intercepts, coefficients, parameters)
-        self.cutpoints_, self.scale_ = np.append(0.0, parameters), 1.0
-
-    def _from_latent(self, mean: Array, variance: Array) -> Array:
-        return self._outcome.log_response(mean, variance, self._parameters)
-
-    def _outcome_facts(self) -> dict[str, str]:
-        labels, counts = self.classes_[self._fit.shown].tolist(), np.bincount(self._fit.y + 1)[1:]
-        return {
-            "Outcome": " < ".join(map(repr, labels)),
-            "Units by class": ", ".join(f"{count:,}" for count in counts),
-        }
+    @fit_documented
+    def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(
+            partial(fit_by_likelihood, kind=OrderedResults), X, y, W=W, error_W=error_W
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -3,23 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
-from sklearn_spatial._estimators.constant_lag import BinaryLagModel, ConstantLagModel
-from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._models.gmm.inference import MomentInference
-from sklearn_spatial._models.gmm.influence import (
-    Influence,
-    linearized_influence,
-    marginal_influence,
-)
-from sklearn_spatial._models.gmm.linearized import (
-    FALLBACK_EDGE,
-    STRONG_LAG,
-    better_classes,
-    fit_linearized,
-)
-from sklearn_spatial._regression.convergence import on_boundary
+from sklearn_spatial._estimators.classifier import SpatialClassifier
+from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._models.gmm.fit import fit_by_linearized_gmm
 from sklearn_spatial._stored.format import public
 
 _REFERENCE = """\
@@ -62,74 +49,7 @@ linearized_params_ : ndarray
     The intercept, coefficients and lags of the first linear solve, untouched."""
 
 
-class Linearized(ConstantLagModel):
-    """Fits by linearised GMM."""
-
-    @documented()
-    def fit(
-        self, X: Any, y: Any, W: Any = None, M: Any = None, *, sample_weight: Any = None
-    ) -> Self:
-        """Fit the model on the graph among the rows of ``X``.
-
-        Parameters
-        ----------
-        {X_y}
-        W, M : graph or recipe, optional
-            Weights to use instead of the constructor's.
-        {sample_weight}
-
-        Returns
-        -------
-        self
-        """
-        with self._fitting(X, y, sample_weight, W=W, M=M) as fit, self._progress() as report:
-            problem = self._pose(fit)
-            found = fit_linearized(problem, adjust=fit.settings["adjust"], report=report)
-            self._store(problem, found.estimate, replaced=found.replaced)
-            report("neighbours' labels")
-            self._learn_from_labels(problem, found.estimate.index)
-            self.adjustment_ = found.adjustment
-            self.linearized_params_ = (
-                self._scale(problem).table_rows(self._listed) @ found.first_theta
-            )
-        return self
-
-    @property
-    def replaced_(self) -> bool:
-        """Whether the likeliest stable fit stands in for the linearised estimate."""
-        check_is_fitted(self)
-        return bool(self._fit.estimate.replaced)
-
-    def _method(self) -> str:
-        if not self._fit.estimate.lags.any():
-            return self._plain_name
-        if self._fit.estimate.replaced:
-            return "marginal likelihood, in place of linearised GMM"
-        return (
-            "linearised GMM"
-            + f", adjusted by {self.adjustment_:.4f}" * self._fit.settings["adjust"]
-        )
-
-    def _influence(self, inference: MomentInference) -> list[Influence]:
-        problem, estimate = inference.problem, self._fit.estimate
-        if estimate.replaced or not estimate.lags.any():
-            observed = inference.is_robust and not estimate.replaced
-            return marginal_influence(problem, estimate.theta, inference.working_indices, observed)
-        return linearized_influence(problem, inference.plain, self._fit.settings["adjust"])
-
-    def _cautions(self, inference: Any) -> list[str]:
-        problem, estimate, cautions = inference.problem, self._fit.estimate, []
-        if estimate.replaced:
-            cautions = on_boundary(estimate.theta[problem.n_beta :], problem.limits, FALLBACK_EDGE)
-        elif estimate.strength > STRONG_LAG:
-            cautions.append(
-                f"Linearising overstates a lag above {STRONG_LAG}, and its interval does not allow "
-                f"for that. For estimates to publish, use {better_classes(problem)}."
-            )
-        return cautions + super()._cautions(inference)
-
-
-class _BinaryLinearized(Linearized, BinaryLagModel):
+class _BinaryLinearized(SpatialClassifier):
     def __init__(
         self,
         W: Any = None,
@@ -157,6 +77,13 @@ class _BinaryLinearized(Linearized, BinaryLagModel):
     ) -> None:
         self._keep_parameters(locals())
 
+    @fit_documented
+    def fit(
+        self, X: Any, y: Any, W: Any = None, M: Any = None, *, sample_weight: Any = None
+    ) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(fit_by_linearized_gmm, X, y, sample_weight, W=W, M=M)
+
 
 @public("sklearn_spatial")
 @documented(reference=_REFERENCE)
@@ -176,7 +103,7 @@ class SpatialLogitLGMM(_BinaryLinearized):
     True
     """
 
-    _link_name = "logit"
+    _constants = {"outcome": "binary", "link": "logit"}
 
 
 @public("sklearn_spatial")
@@ -196,4 +123,4 @@ class SpatialProbitLGMM(_BinaryLinearized):
     ['intercept', 'x0', 'x1', 'rho']
     """
 
-    _link_name = "probit"
+    _constants = {"outcome": "binary", "link": "probit"}

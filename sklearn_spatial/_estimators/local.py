@@ -1,25 +1,21 @@
-"""What the two models with a lag that varies over the map share."""
+"""The regression and the logit or probit whose lag varies over the map."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from numbers import Real
-from typing import Any
-from weakref import WeakKeyDictionary
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._data.places import Locations
-from sklearn_spatial._data.training import Units
-from sklearn_spatial._estimators.one_lag import OneLagModel
+from sklearn_spatial._estimators import linear
+from sklearn_spatial._estimators.base import results_of
+from sklearn_spatial._estimators.classifier import SpatialClassifier
+from sklearn_spatial._estimators.docstrings import documented, fit_documented
 from sklearn_spatial._estimators.parameters import FLAG, RULES, one_of
-from sklearn_spatial._estimators.prediction import Predictor
-from sklearn_spatial._estimators.record import Fit, LocalPart
-from sklearn_spatial._linalg.newton import Report
-from sklearn_spatial._models.local.bandwidth import Smoothing
-from sklearn_spatial._models.local.errors import LocalErrors, Noise, constant_lag_test, local_errors
-from sklearn_spatial._models.local.mixed import Surface
-from sklearn_spatial._models.local.windows import Windows
+from sklearn_spatial._estimators.regressor import SpatialRegressor
+from sklearn_spatial._models.local.fit import fit_local_classification, fit_local_regression
+from sklearn_spatial._models.local.results import in_row_order
+from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._recipe import Recipe
 
@@ -48,9 +44,6 @@ bandwidth_ : float
     The bandwidth used: a count if ``adaptive``, and infinite without ``W``.""",
 }
 
-# Errors are computed when first asked for, and are no part of a stored model.
-_ERRORS: WeakKeyDictionary[Surface, LocalErrors] = WeakKeyDictionary()
-
 
 def _is_bandwidth(value: Any) -> bool:
     if isinstance(value, str):
@@ -58,173 +51,212 @@ def _is_bandwidth(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
 
 
-def quartiles(values: Array) -> str:
-    """Return the least value, the quartiles and the greatest, for a summary."""
-    return ", ".join(f"{q:.3g}" for q in np.quantile(values, [0, 0.25, 0.5, 0.75, 1]))
+def _names_columns(value: Any) -> bool:
+    if value is None or FLAG[0](value):
+        return True
+    names = np.ravel(np.array(value, object))
+    return all(isinstance(name, str | Integral) and not FLAG[0](name) for name in names)
 
 
-_QUADRATIC = (
-    " The quadratic moment overstates a strong lag when the target's mean is far from zero; "
-    "intervals then covered as little as 56%. Compare with quadratic=False."
-)
+_RULES = RULES | {
+    "bandwidth": (_is_bandwidth, 'a positive number or "cv"'),
+    "adaptive": FLAG,
+    "local_intercept": FLAG,
+    "metric": one_of(None, "euclidean", "haversine"),
+    "link": one_of("logit", "probit"),
+    "local_features": (_names_columns, "a list of names or positions of columns, or True"),
+    "quadratic": FLAG,
+}
 
 
-class LocalLagModel(OneLagModel, Predictor):
-    """A model whose estimate has a ``LocalPart``, unless there are no links."""
+def _locations(model: Any, W: Any) -> dict[str, Locations]:
+    """Return the model's own locations, unless its recipe has them."""
+    W = model.W if W is None else W
+    if model.coords is None and (W is None or isinstance(W, Recipe)):
+        return {}
+    return {"coords": Locations(model.coords, model.metric or getattr(W, "metric", "euclidean"))}
 
-    _rules = RULES | {
-        "bandwidth": (_is_bandwidth, 'a positive number or "cv"'),
-        "adaptive": FLAG,
-        "local_intercept": FLAG,
-        "metric": one_of(None, "euclidean", "haversine"),
-        "link": one_of("logit", "probit"),
-    }
 
-    W: Any
-    coords: Any
-    metric: str | None
+@public("sklearn_spatial")
+@documented(**linear.PASSAGES, **PASSAGES)
+class LocalLagRegressor(SpatialRegressor):
+    """Linear regression with a spatial lag that varies over the map.
 
-    @property
-    def _surface(self) -> Any:
-        local = self._fit.estimate.local
-        return None if local is None else local.surface
+    The model is Geniaux's "Spatial² Lag Model", ``y = ρ(place) Wy + α(place) + Xβ + ε``.
+    The lag is instrumented inside a window around each place, and drawn towards its mean
+    where the window says little. ``summary()`` tests whether it varies at all.
 
-    @property
-    def _lag_unit(self) -> float:
-        """What a lag of one in the surface stands for."""
-        return float(self._fit.estimate.local.to_params[-1, -1])
+    Parameters
+    ----------
+    {W}
+    {local}
+    local_features : list of names or positions in ``X``, or True, optional
+        The features whose coefficients vary over the map too; ``True`` takes all. They share
+        the lag's window.
+    quadratic : bool, default=False
+        Whether the lag is also read from the likeness of neighbours' residuals. That
+        sharpens it, above all where the features are weak; but it mistakes correlated noise for
+        a lag, and a very wide window no longer gives two-stage least squares.
+    {standardize}
+    {instrument_order}
+    {conditional}
+    {new_rows}
+    {verbose}
 
-    def _noise(self) -> Noise | None:
-        """Return how the noise is correlated; None if it is independent."""
-        return None
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The coefficients of the columns that are features, or their means where they vary.
+    local_coef_, local_coef_se_ : ndarray of shape (n_samples, n_local_features)
+        The coefficients of ``local_features``, in that order, at each row of ``X``; and
+        their errors, which are of the kind of ``rho_se_``.
+    intercept_ : float
+        The constant, or its mean over the training units.
+    {local_attributes}
 
-    def _weights(self) -> Array | None:
-        """Return weights that add up to their worth in equal ones, as the priors assume."""
-        weights = self._fit.weights
-        if weights is None or not np.ptp(weights):
-            return None
-        weights = weights / weights.max()
-        return weights * weights.sum() / (weights @ weights)
+    Notes
+    -----
+    ``rho_`` may pass one. Predictions and effects cut it to a stable value, and make up the
+    level that this loses.
 
-    def _varying_terms(self) -> list[str]:
-        return ["lag"] * bool(self._fit.linked) + ["intercept"] * self._fit.settings[
-            "local_intercept"
-        ]
+    Examples
+    --------
+    >>> from sklearn_spatial import LocalLagRegressor
+    >>> from sklearn_spatial.datasets import make_local_lag_regression
+    >>> sample = make_local_lag_regression(1000, pattern="gradient", random_state=0)
+    >>> model = LocalLagRegressor(sample.W, sample.coords, local_intercept=False)
+    >>> model = model.fit(sample.data, sample.target)
+    >>> model.rho_.shape, model.rho_se_.shape
+    ((1000,), (1000,))
+    """
 
-    def _reported_lags(self, deviations: Array) -> Array:
-        return self._fit.estimate.params[-1] + self._lag_unit * deviations[:, -1]
+    _rules = _RULES
 
-    @contextmanager
-    def _fitting_locally(self, X: Any, y: Any, W: Any, sample_weight: Any) -> Iterator[Fit]:
-        weights = self.W if W is None else W
-        places = None
-        if self.coords is not None or not (weights is None or isinstance(weights, Recipe)):
-            metric = self.metric or getattr(weights, "metric", "euclidean")
-            places = Locations(self.coords, metric)
-        # Only a keyword that is not None overrides the constructor's parameter.
-        located = {} if places is None else {"coords": places}
-        with self._fitting(X, y, sample_weight, W=W, **located) as fit:
-            self.bandwidth_, self.rho_ = np.inf, np.zeros(len(fit.y))
-            yield fit
+    def __init__(
+        self,
+        W: Any = None,
+        coords: Any = None,
+        bandwidth: float | str = "cv",
+        adaptive: bool = False,
+        local_intercept: bool = True,
+        *,
+        local_features: Any = None,
+        quadratic: bool = False,
+        metric: str | None = None,
+        standardize: bool = True,
+        instrument_order: int | str = 2,
+        conditional: bool = True,
+        new_rows: str = "auto",
+        verbose: int = 0,
+    ) -> None:
+        self._keep_parameters(locals())
 
-    @staticmethod
-    def _points(units: Units) -> Array:
-        points = units.coordinates("coords" if "coords" in units.sources else "W")
-        if points is None:
-            raise ValueError(
-                "A local lag needs each unit's location, and the recipe in W has none. Pass "
-                "coords: a table of locations, or the names of the columns that hold them."
-            )
-        return points
-
-    def _smoothing(self, report: Report) -> Smoothing:
-        given, adaptive = self._fit.settings["bandwidth"], self._fit.settings["adaptive"]
-        if adaptive and given != "cv" and not (given >= 1 and float(given).is_integer()):
-            raise ValueError(
-                f"With adaptive=True the bandwidth counts neighbours, so it must be a whole "
-                f"number. Got {given!r} instead."
-            )
-        local = self._fit.settings["local_intercept"]
-        windows = Windows(self._points(self._fit.training))
-        return Smoothing(windows, None if given == "cv" else float(given), adaptive, local, report)
-
-    def _keep(self, local: LocalPart, params: Array, bandwidth: float) -> None:
-        self._fit.estimate.local, self._fit.estimate.params = local, params
-        self.rho_[self._fit.training.order] = self._reported_lags(local.surface.deviations)
-        self.bandwidth_ = bandwidth
-
-    def _deviations(self, units: Units, origin: Array) -> Array:
-        """Return δ for units whose position among the training units is ``origin``."""
-        points, deviations = self._points(units), self._surface.deviations[origin]
-        new = (origin < 0) | (points != self._surface.points[origin]).any(axis=1)
-        if new.any():
-            deviations[new] = self._surface.at(points[new])
-        return deviations
-
-    def _lags_of(self, X: Any) -> Array:
-        """Return the lag that ``rho_`` would hold for each row of ``X``, new places included."""
-        batch = self._join(X, 0.0)
-        if self._surface is None:
-            return np.zeros(len(batch.rows))
-        return self._reported_lags(self._deviations(batch, batch.origin))[batch.rows]
-
-    def _errors(self, surface: Surface) -> LocalErrors:
-        if surface not in _ERRORS:
-            _ERRORS[surface] = local_errors(surface, self._noise())
-        return _ERRORS[surface]
+    @fit_documented
+    def fit(self, X: Any, y: Any, W: Any = None, *, sample_weight: Any = None) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        solve = partial(fit_local_regression, X=X)
+        return self._fit(solve, X, y, sample_weight, W=W, **_locations(self, W))
 
     @property
     def rho_se_(self) -> Array:
         """The standard error of each row's lag, computed when first asked for."""
-        check_is_fitted(self)
-        errors = np.zeros(len(self.rho_))
-        if self._fit.linked:
-            scale = self._lag_unit
-            errors[self._fit.training.order] = scale * self._errors(self._surface).total[:, -1]
-            if not self._fit.estimate.identified:
-                errors = np.maximum(errors, np.sqrt(self._inference().covariance[-1, -1]))
-        return errors
+        results = results_of(self)
+        return in_row_order(results, results.lag_errors())
 
-    def _covariance(self) -> Array:
-        if self._surface is None:
-            return super()._covariance()
-        to_params = self._fit.estimate.local.to_params
-        return to_params @ self._errors(self._surface).covariance @ to_params.T
+    @property
+    def local_coef_(self) -> Array:
+        """The coefficients of ``local_features`` at each training row."""
+        results = results_of(self)
+        return in_row_order(results, results.local_coefficients())
 
-    def _local_facts(self) -> dict[str, str]:
-        if self._surface is None:
-            return {}
-        settings = self._fit.settings
-        size = (
-            f"{self.bandwidth_:,} neighbours" if settings["adaptive"] else f"{self.bandwidth_:.4g}"
-        )
-        multiplier = self._surface.spread * self._lag_unit
-        facts = {
-            "Bandwidth": size + ", by cross-validation" * (settings["bandwidth"] == "cv"),
-            "Varies over the map": ", ".join(self._varying_terms()),
-            "Local degrees of freedom": f"{self._errors(self._surface).degrees:.1f}",
-        }
-        if not self._fit.linked:
-            return facts
-        return facts | {
-            "Shrinkage of the lag (prior sd)": f"{multiplier:.2g}",
-            "Local lag (min, quartiles, max)": quartiles(self.rho_),
-            "Test of a constant lag": str(constant_lag_test(self._surface, self._noise())),
-        }
+    @property
+    def local_coef_se_(self) -> Array:
+        """Their errors, computed when first asked for."""
+        results = results_of(self)
+        return in_row_order(results, results.local_coefficient_errors())
 
-    def _cautions(self, inference: Any) -> list[str]:
-        cautions = super()._cautions(inference)
-        if self._fit.linked:
-            cautions.append(
-                "Local errors include an estimate of the bias of smoothing; those in the tables do "
-                "not. In simulations, 95% intervals for the local lag covered under 90% where the "
-                "lag jumps, and where a local intercept hides its variation."
-                + _QUADRATIC
-                * bool(self._fit.settings.get("quadratic"))
-            )
-        if self._surface is not None and self._surface.is_starved():
-            cautions.append(
-                "Most windows hold no unit but their own. Is the bandwidth in the unit of the "
-                'coordinates? Widen it, or use bandwidth="cv".'
-            )
-        return cautions
+
+@public("sklearn_spatial")
+@documented(**PASSAGES)
+class LocalLagClassifier(SpatialClassifier):
+    """Logit or probit with a spatial lag that varies over the map.
+
+    The latent outcome follows ``y* = ρ(place) Wy* + α(place) + Xβ + ε``. The fit is by local
+    likelihood, from the best constant lag, and keeps every lag within ±0.95 of the stable
+    region. ``summary()`` tests whether the lag varies at all.
+
+    Parameters
+    ----------
+    {W}
+    {local}
+    link : {"logit", "probit"}, default="logit"
+        The distribution function that turns the index into a probability.
+    {class_weight}
+    {standardize}
+    {conditional}
+    {new_rows}
+    max_iter : int, default=50
+        The most scoring steps.
+    tol : float, default=1e-3
+        The steps stop when they move the lags by less than this, in root mean square.
+    {verbose}
+    {random_state}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (2,)
+        The labels; the model is for the second.
+    coef_ : ndarray of shape (1, n_features)
+        The coefficients of the columns that are features.
+    intercept_ : ndarray of shape (1,)
+        The constant, about which a local intercept varies.
+    {local_attributes}
+    n_iter_ : int
+        The scoring steps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn_spatial import LocalLagClassifier
+    >>> from sklearn_spatial.datasets import make_local_lag_classification
+    >>> sample = make_local_lag_classification(4000, rho_std=0.2, random_state=0)
+    >>> model = LocalLagClassifier(sample.W, sample.coords, bandwidth=0.3)
+    >>> model = model.fit(sample.data, sample.target)
+    >>> bool(np.corrcoef(model.rho_, sample.rho)[0, 1] > 0.8)
+    True
+    """
+
+    _constants = {"outcome": "binary"}
+    _rules = _RULES
+
+    def __init__(
+        self,
+        W: Any = None,
+        coords: Any = None,
+        bandwidth: float | str = "cv",
+        adaptive: bool = False,
+        local_intercept: bool = True,
+        *,
+        link: str = "logit",
+        metric: str | None = None,
+        class_weight: Any = None,
+        standardize: bool = True,
+        conditional: bool = True,
+        new_rows: str = "auto",
+        max_iter: int = 50,
+        tol: float = 1e-3,
+        verbose: int = 0,
+        random_state: Any = 0,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    @fit_documented
+    def fit(self, X: Any, y: Any, W: Any = None, *, sample_weight: Any = None) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(fit_local_classification, X, y, sample_weight, W=W, **_locations(self, W))
+
+    @property
+    def rho_se_(self) -> Array:
+        """The standard error of each row's lag, computed when first asked for."""
+        results = results_of(self)
+        return in_row_order(results, results.lag_errors())

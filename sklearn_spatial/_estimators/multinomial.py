@@ -4,10 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from sklearn_spatial._estimators.constant_lag import MultinomialLagModel
-from sklearn_spatial._estimators.docstrings import documented
-from sklearn_spatial._estimators.gmm import FullGMM
-from sklearn_spatial._estimators.linearized import Linearized
+from sklearn_spatial._estimators.classifier import SpatialClassifier
+from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._models.gmm.fit import fit_by_full_gmm, fit_by_linearized_gmm
 from sklearn_spatial._stored.format import public
 
 _PASSAGES = {
@@ -46,7 +45,7 @@ n_iter_ : int
 
 @public("sklearn_spatial")
 @documented(**_PASSAGES)
-class SpatialMultinomialLGMM(Linearized, MultinomialLagModel):
+class SpatialMultinomialLGMM(SpatialClassifier):
     """Multinomial logit with spatial lags, by adjusted linearised GMM.
 
     The method is that of Diallo and Geniaux, "Spatial panel multinomial logit models for
@@ -84,6 +83,8 @@ class SpatialMultinomialLGMM(Linearized, MultinomialLagModel):
     ((3,), (4, 2), (4, 3))
     """
 
+    _constants = {"outcome": "multinomial", "link": "logit"}
+
     def __init__(
         self,
         W: Any = None,
@@ -112,10 +113,17 @@ class SpatialMultinomialLGMM(Linearized, MultinomialLagModel):
     ) -> None:
         self._keep_parameters(locals())
 
+    @fit_documented
+    def fit(
+        self, X: Any, y: Any, W: Any = None, M: Any = None, *, sample_weight: Any = None
+    ) -> Self:
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(fit_by_linearized_gmm, X, y, sample_weight, W=W, M=M)
+
 
 @public("sklearn_spatial")
 @documented(**_PASSAGES)
-class SpatialMultinomialGMM(FullGMM, MultinomialLagModel):
+class SpatialMultinomialGMM(SpatialClassifier):
     """Multinomial logit with spatial lags, by full GMM.
 
     The estimates stay consistent at strong lags, where the linearised ones do not, and are
@@ -149,6 +157,8 @@ class SpatialMultinomialGMM(FullGMM, MultinomialLagModel):
     (2, 6)
     """
 
+    _constants = {"outcome": "multinomial", "link": "logit"}
+
     def __init__(
         self,
         W: Any = None,
@@ -179,21 +189,9 @@ class SpatialMultinomialGMM(FullGMM, MultinomialLagModel):
     ) -> None:
         self._keep_parameters(locals())
 
-    @documented()
+    @fit_documented
     def fit(
         self, X: Any, y: Any, W: Any = None, M: Any = None, *, sample_weight: Any = None
     ) -> Self:
-        """Fit the model on the graph among the rows of ``X``.
-
-        Parameters
-        ----------
-        {X_y}
-        W, M : graph or recipe, optional
-            Weights to use instead of the constructor's.
-        {sample_weight}
-
-        Returns
-        -------
-        self
-        """
-        return self._fit_by_gmm(X, y, sample_weight, W=W, M=M)
+        """Fit the model on the graph among the rows of ``X``."""
+        return self._fit(fit_by_full_gmm, X, y, sample_weight, W=W, M=M)

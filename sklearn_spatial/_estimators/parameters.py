@@ -56,9 +56,9 @@ RULES: dict[str, Rule] = {
 }
 
 
-def check_parameters(estimator: Any, rules: Mapping[str, Rule]) -> None:
-    """Raise for the first parameter of ``estimator`` that breaks its rule."""
-    for name, value in estimator.get_params(deep=False).items():
+def check_parameters(estimator: Any, rules: Mapping[str, Rule], values: Mapping[str, Any]) -> None:
+    """Raise for the first of an estimator's parameters that breaks its rule."""
+    for name, value in values.items():
         if name in rules and not rules[name][0](value):
             raise ValueError(
                 f"The {name!r} parameter of {type(estimator).__name__} must be "

@@ -1,4 +1,4 @@
-"""Living inside scikit-learn's tools that drop columns."""
+"""Support for scikit-learn's tools that drop columns. No other file reads the call stack."""
 
 import sys
 from types import FrameType
@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_spatial._estimators.record import Fit
+from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._types import Array
 
@@ -22,7 +22,7 @@ def _selector_in(frame: FrameType | None) -> Any:
     return None
 
 
-class _Coefficients:
+class Coefficients:
     """``coef_``, which a selector gets with one entry for each column of ``X``.
 
     Selectors take ``coef_`` before ``feature_importances_``, and never check its length. Where
@@ -36,101 +36,94 @@ class _Coefficients:
         coef, selector = vars(model)["coef_"], _selector_in(sys._getframe(1))
         if selector is None:
             return coef
-        aligned = np.shape(coef)[-1] == len(model._fit.training.feature_columns)
-        if aligned and np.shape(coef)[-1] == model.n_features_in_ and not model._has_formula:
+        aligned = np.shape(coef)[-1] == len(model._results.training.feature_columns)
+        if aligned and np.shape(coef)[-1] == model.n_features_in_ and not _has_formula(model):
             return coef
-        return model._importances(selector)
+        return _importances(model, selector)
 
     def __set__(self, model: Any, value: Array) -> None:
         vars(model)["coef_"] = value
 
 
-class Selectable:
-    """Mixin that lets ``RFE`` and ``SelectFromModel`` choose among the features."""
+def _has_formula(model: Any) -> bool:
+    return getattr(model, "formula", None) is not None
 
-    _fit: Fit
-    n_features_in_: int
-    coef_: Any = _Coefficients()
 
-    @property
-    def _has_formula(self) -> bool:
-        return getattr(self, "formula", None) is not None
+def feature_importances(model: Any) -> Array:
+    """The size of the coefficients of each column of ``X``, for feature selectors.
 
-    @property
-    def feature_importances_(self) -> Array:
-        """The size of the coefficients of each column of ``X``, for feature selectors.
+    Columns that the model cannot do without, such as coordinates, rank first. Scale the
+    features before comparing them.
+    """
+    check_is_fitted(model)
+    selector = _selector_in(sys._getframe(1))
+    if "coef_" not in vars(model) or (_has_formula(model) and selector is None):
+        raise AttributeError("This model has no coefficient for each column of X.")
+    return _importances(model, selector)
 
-        Columns that the model cannot do without, such as coordinates, rank first. Scale the
-        features before comparing them.
-        """
-        check_is_fitted(self)
-        selector = _selector_in(sys._getframe(1))
-        if "coef_" not in vars(self) or (self._has_formula and selector is None):
-            raise AttributeError("This model has no coefficient for each column of X.")
-        return self._importances(selector)
 
-    def _importances(self, selector: Any) -> Array:
-        if self._has_formula:
+def _importances(model: Any, selector: Any) -> Array:
+    if _has_formula(model):
+        raise ValueError(
+            "With a formula, the coefficients belong to terms and not to the columns of X, "
+            f"so {type(selector).__name__} cannot rank the columns. Make the terms in a "
+            "Pipeline step, or use permutation_importance."
+        )
+    training, coef = model._results.training, vars(model)["coef_"]
+    own = np.array(training.feature_columns, dtype=np.intp)
+    columns = np.append(own, own[training.lagged])
+    needed = np.setdiff1d(np.arange(model.n_features_in_), own)
+    if selector is not None:
+        _check_positions(model, selector, needed)
+        _check_room(selector, len(needed))
+    if not len(own):
+        return np.ones(len(needed))
+    squares = np.reshape(coef**2, (-1, len(columns))).sum(axis=0)
+    sizes = np.sqrt(np.bincount(columns, squares, model.n_features_in_))
+    # Ranking first would raise a threshold that is the mean; sitting just above it does not.
+    by_mean = isinstance(selector, SelectFromModel) and selector.max_features is None
+    by_mean = by_mean and selector.threshold in (None, "mean")
+    sizes[needed] = (np.mean if by_mean else np.max)(sizes[own]) * (1 + 1e-9) + 1e-100
+    return sizes
+
+
+def _positions(model: Any, training: TrainingData) -> list[int]:
+    """Return the columns of ``X`` that the parameters name by position."""
+    fields = [field for source in training.sources.values() for field in source.fields.values()]
+    names = [training.period, *(name for field in fields for name in field.names or [])]
+    for parameter in ("cluster", "durbin"):
+        names += names_in(getattr(model, parameter, None)) or []
+    return [int(at) for at in names if isinstance(at, int | np.integer) and type(at) is not bool]
+
+
+def _check_positions(model: Any, selector: Any, needed: Array) -> None:
+    """Refuse positions that would come to mean other columns as features are dropped."""
+    if hasattr(model, "feature_names_in_") and isinstance(selector, SelectFromModel):
+        return
+    for at in _positions(model, model._results.training):
+        passed = range(at + 1) if at >= 0 else range(model.n_features_in_)[at:]
+        if not np.isin(passed, needed).all():
             raise ValueError(
-                "With a formula, the coefficients belong to terms and not to the columns of X, "
-                f"so {type(selector).__name__} cannot rank the columns. Make the terms in a "
-                "Pipeline step, or use permutation_importance."
+                f"{type(selector).__name__} drops columns, after which position {at} of X is "
+                "another column. Put the coordinates, and any period or group, in the first "
+                "columns of X, as in coords=[0, 1]; and set durbin to True or False."
             )
-        training, coef = self._fit.training, vars(self)["coef_"]
-        own = np.array(training.feature_columns, dtype=np.intp)
-        columns = np.append(own, own[list(getattr(training, "lagged", []))])
-        needed = np.setdiff1d(np.arange(self.n_features_in_), own)
-        if selector is not None:
-            self._check_positions(selector, needed)
-            _check_room(selector, len(needed))
-        if not len(own):
-            return np.ones(len(needed))
-        squares = np.reshape(coef**2, (-1, len(columns))).sum(axis=0)
-        sizes = np.sqrt(np.bincount(columns, squares, self.n_features_in_))
-        # Ranking first would raise a threshold that is the mean; sitting just above it does not.
-        by_mean = isinstance(selector, SelectFromModel) and selector.max_features is None
-        by_mean = by_mean and selector.threshold in (None, "mean")
-        sizes[needed] = (np.mean if by_mean else np.max)(sizes[own]) * (1 + 1e-9) + 1e-100
-        return sizes
 
-    def _positions(self) -> list[int]:
-        """Return the columns of ``X`` that the parameters name by position."""
-        training = self._fit.training
-        fields = [field for source in training.sources.values() for field in source.fields.values()]
-        names = [training.period, *(name for field in fields for name in field.names or [])]
-        for parameter in ("cluster", "durbin"):
-            names += names_in(getattr(self, parameter, None)) or []
-        return [
-            int(at) for at in names if isinstance(at, int | np.integer) and type(at) is not bool
-        ]
 
-    def _check_positions(self, selector: Any, needed: Array) -> None:
-        """Refuse positions that would come to mean other columns as features are dropped."""
-        if hasattr(self, "feature_names_in_") and isinstance(selector, SelectFromModel):
-            return
-        for at in self._positions():
-            passed = range(at + 1) if at >= 0 else range(self.n_features_in_)[at:]
-            if not np.isin(passed, needed).all():
-                raise ValueError(
-                    f"{type(selector).__name__} drops columns, after which position {at} of X is "
-                    "another column. Put the coordinates, and any period or group, in the first "
-                    "columns of X, as in coords=[0, 1]; and set durbin to True or False."
-                )
-
-    def _warn_if_columns_move(self) -> None:
-        """Warn inside a tool that hands over any subset of the columns, without their names."""
-        frame: FrameType | None = sys._getframe(1) if self._positions() else None
-        while frame:
-            ours = frame.f_globals.get("__name__", "").startswith("sklearn.")
-            for tool in filter(_moves_columns, frame.f_locals.values() if ours else ()):
-                self._fit.warn(
-                    f"{type(tool).__name__} passes on subsets of the columns, so positions such as "
-                    "coords=[0, 1] come to mean features, and the lag is wrong. In bagging, leave "
-                    "max_features and bootstrap_features alone. To choose features, use RFE or "
-                    "SelectFromModel."
-                )
-                return
-            frame = frame.f_back
+def warnings_of_moved_columns(model: Any, training: TrainingData) -> list[str]:
+    """Warn inside a tool that hands over any subset of the columns, without their names."""
+    frame: FrameType | None = sys._getframe(1) if _positions(model, training) else None
+    while frame:
+        ours = frame.f_globals.get("__name__", "").startswith("sklearn.")
+        for tool in filter(_moves_columns, frame.f_locals.values() if ours else ()):
+            return [
+                f"{type(tool).__name__} passes on subsets of the columns, so positions such as "
+                "coords=[0, 1] come to mean features, and the lag is wrong. In bagging, leave "
+                "max_features and bootstrap_features alone. To choose features, use RFE or "
+                "SelectFromModel."
+            ]
+        frame = frame.f_back
+    return []
 
 
 def _check_room(selector: Any, needed: int) -> None:

@@ -1,7 +1,7 @@
-"""How a change spreads over the map: ``A⁻¹``, at the estimate and with each lag nudged.
+"""The spatial multiplier ``A⁻¹``, at the estimate and with each lag moved by a small step.
 
 Every result is a list by *state*: the estimate, and then each lag one step up and one step down.
-The periods of a panel have no links between them, so one state nudges the lag of them all.
+The periods of a panel have no links between them, so one state moves the lag of them all.
 """
 
 from collections.abc import Callable, Sequence

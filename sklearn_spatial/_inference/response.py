@@ -74,7 +74,7 @@ def design_maps(design: Design, size: int, n_periods: int) -> tuple[Array, Array
 
 @dataclass(frozen=True)
 class Move:
-    """A change in the rows' latent means, in each state of the spread.
+    """A change in the rows' latent means, in each state of the multiplier.
 
     It is ``columns`` times the coefficients that ``to_theta`` gives, and a part free of them.
     """
@@ -155,8 +155,8 @@ class Prediction:
             for distinct in [np.unique(own)]
         ]
 
-    def alone(self, batch: RowwiseBatch, gain: Array) -> "Prediction":
-        """Return the prediction at rows alone, from this one at the training units.
+    def rowwise(self, batch: RowwiseBatch, gain: Array) -> "Prediction":
+        """Return the prediction at rows linked one by one, from this one at the training units.
 
         A new row is its average neighbour, with its own features. That is near enough for errors.
         """

@@ -1,7 +1,7 @@
 """Probabilities of two classes or many, given the training labels of the neighbours.
 
-The fitted probabilities stay the margins. The labels move the index by terms that vanish where no
-label is near, and a small regression on hidden labels weighs those terms.
+The fitted probabilities stay the marginal ones. The labels move the index by terms that vanish
+where no label is near, and a small regression on hidden labels weighs those terms.
 """
 
 from collections.abc import Sequence
@@ -11,9 +11,10 @@ import numpy as np
 from scipy import special
 
 from sklearn_spatial._compile import in_threads
+from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._linalg.graph import LagGraph
-from sklearn_spatial._linalg.newton import Local, descend
-from sklearn_spatial._predict.evidence import Broadcast, Evidence, TrainingLabels
+from sklearn_spatial._linalg.newton import Quadratic, newton
+from sklearn_spatial._predict.evidence import Evidence, Outgoing, TrainingLabels
 from sklearn_spatial._regression.choices import Choice, choose
 from sklearn_spatial._regression.links import Link, normal_scores
 from sklearn_spatial._regression.plain import fit_plain
@@ -28,10 +29,10 @@ STRENGTHS = (0.4, 0.7, 0.85, 0.95)
 WORTHWHILE, _RAMP = 3.0, 0.5
 # Hidden labels beyond this many add time and no accuracy.
 _ENOUGH_HIDDEN = 4_000
-# Only this many of the commonest classes speak for other classes, which costs their square.
-_SPEAKERS = 12
+# Only this many of the commonest classes inform other classes, which costs their square.
+_INFORMING = 12
 # The strength of the dependence is chosen on this many of the commonest classes.
-_LEADERS = 3
+_COMMONEST = 3
 # The prior precision of a weight that is special to a pair of classes. Shared ones have one.
 _RIDGE = 30.0
 # Shares vary less than the evidence does; this puts them on its scale.
@@ -45,7 +46,7 @@ def assign_folds(features: Array, seed: int) -> Array:
 
 
 def _tolerance(n: int) -> float:
-    """Return where message passing stops. A small graph can afford to forget its order."""
+    """Return where message passing stops. On a small graph the units' order must not matter."""
     return 1e-8 if n <= 2_000 else 2e-3
 
 
@@ -67,33 +68,35 @@ def _regressors(columns: list[Array], by_class: list[Array]) -> Regressors:
 
 
 def _binary_terms(index: Array, mean: Array, variance: Array) -> list[Array]:
-    """The labels' pull, the sharpening of the index that they allow, and their amount."""
-    sharpness = 1 / np.sqrt(variance)
-    return [mean * sharpness, index * (sharpness - 1), 1 - variance]
+    """Return the error's mean, the index's change of scale, and the variance explained."""
+    rescaling = 1 / np.sqrt(variance)
+    return [mean * rescaling, index * (rescaling - 1), 1 - variance]
 
 
-def _terms(heard: Sequence[Evidence], index: Array) -> Regressors:
+def _terms(evidence: Sequence[Evidence], index: Array) -> Regressors:
     """Return the regressors of the rows' index.
 
-    Among many classes, one's labels may speak for another, as scrub's do for bush.
+    Among many classes, the labels of one may predict another, as scrub does bush.
     """
     if index.shape[1] == 1:
-        return _regressors([], [term for each in heard for term in _binary_terms(index, *each[:2])])
+        return _regressors(
+            [], [term for each in evidence for term in _binary_terms(index, *each[:2])]
+        )
     choice, columns, by_class = Choice(index), [], []
-    for mean, variance, observed, expected in heard:
-        pull = mean / np.sqrt(variance)
-        amount = np.sum(choice.probabilities * (1 - variance), axis=1, keepdims=True)
-        sharpening = amount * np.maximum(choice.log_probabilities, -10)
-        shares = np.hstack([amount, observed[:, :_SPEAKERS]])
-        columns += [pull[:, :_SPEAKERS], _SHARE_SCALE * shares]
-        by_class += [_log_update(choice, mean, variance), pull, sharpening, observed, expected]
+    for mean, variance, observed, expected in evidence:
+        shift = mean / np.sqrt(variance)
+        explained = np.sum(choice.probabilities * (1 - variance), axis=1, keepdims=True)
+        rescaling = explained * np.maximum(choice.log_probabilities, -10)
+        shares = np.hstack([explained, observed[:, :_INFORMING]])
+        columns += [shift[:, :_INFORMING], _SHARE_SCALE * shares]
+        by_class += [_log_update(choice, mean, variance), shift, rescaling, observed, expected]
     return _regressors(columns, by_class)
 
 
 @record("conditioning")
 @dataclass(frozen=True)
 class Conditioning:
-    """The training units' margins, labels and folds, and the weights of the labels' terms."""
+    """The training units' normal scores, labels and folds, and the weights of the terms."""
 
     scores: Array
     y: Array
@@ -103,31 +106,31 @@ class Conditioning:
     # How far the labels count for each training unit and, last, for new rows. None if in full.
     shares: Array | None = None
 
-    def hear(self, graphs: Sequence[LagGraph], source: Array, rows: Array) -> list[Evidence]:
-        """Return what reaches units ``rows`` of some graphs.
+    def evidence(self, graphs: Sequence[LagGraph], source: Array, rows: Array) -> list[Evidence]:
+        """Return the evidence on the units ``rows``, through each of some graphs.
 
         ``source`` is each unit's position in the training set, or -1 if it has no label.
         """
         folds = np.where(source < 0, -1, self.folds[source])
         labels = TrainingLabels(self.y[source], folds, self.scores[source], _tolerance(len(self.y)))
         return [
-            labels.heard(graph, labels.evidence(graph, strength, rows), rows)
+            labels.with_shares(graph, labels.moments(graph, strength, rows), rows)
             for graph, strength in zip(graphs, self.strengths, strict=True)
         ]
 
-    def broadcast(self, graphs: Sequence[LagGraph]) -> list[Broadcast]:
-        """Return what the training units, with their own graphs, tell new rows."""
+    def outgoing(self, graphs: Sequence[LagGraph]) -> list[Outgoing]:
+        """Return the messages of the training units to new rows, through each graph."""
         labels = TrainingLabels(self.y, self.folds, self.scores, _tolerance(len(self.y)))
-        return [labels.broadcast(*pair) for pair in zip(graphs, self.strengths, strict=True)]
+        return [labels.outgoing(*pair) for pair in zip(graphs, self.strengths, strict=True)]
 
-    def shift(self, heard: Sequence[Evidence], index: Array, source: Array) -> Array:
+    def shift(self, evidence: Sequence[Evidence], index: Array, source: Array) -> Array:
         """Return what the labels add to the rows' unconditional ``index``."""
-        shift = _terms(heard, index).times(self.weights)
+        shift = _terms(evidence, index).times(self.weights)
         return shift if self.shares is None else self.shares[source, None] * shift
 
 
 @dataclass(frozen=True)
-class _Hidden:
+class _ValidationRows:
     """The rows whose labels were hidden, on which terms are weighed."""
 
     index: Array
@@ -146,23 +149,24 @@ class _Hidden:
         centring, penalty = np.eye(index.shape[1]) - 1 / (index.shape[1] + 1), np.eye(terms.size)
         penalty[own, own] = _RIDGE * np.kron(np.eye(terms.columns.shape[1]), centring)
 
-        def evaluate(theta: Array) -> Local:
+        def evaluate(theta: Array) -> Quadratic:
             choice, shrinkage = Choice(index + terms.times(theta)), penalty @ theta
             fit = float(self.weights @ choice.log_likelihoods(y))
             score = terms.project(self.weights[:, None] * choice.residuals(y))
             curvature = terms.information(choice.spread().weighted(self.weights)) + penalty
-            return Local(float(theta @ shrinkage) / 2 - fit, shrinkage - score, curvature, fit)
+            return Quadratic(float(theta @ shrinkage) / 2 - fit, shrinkage - score, curvature)
 
-        start, unbounded = np.zeros(terms.size), np.full(terms.size, np.inf)
-        return descend(evaluate, start, unbounded, max_iter=50, tol=0.05).theta
+        return newton(evaluate, np.zeros(terms.size), max_iter=50, tol=0.05).theta
 
-    def given(self, found: Sequence[Array], pulled: bool = True) -> Array:
-        """Return the weighted log-probabilities with the graphs' evidence, or without its pull."""
+    def given(self, found: Sequence[Array], with_mean: bool = True) -> Array:
+        """Return the weighted log-probabilities given the evidence, or given its variance only."""
         index, choice = self.index, choose(self.index, self.link)
         if index.shape[1] == 1:
-            columns = [term for each in found for term in _binary_terms(index, *each)[1 - pulled :]]
+            columns = [
+                term for each in found for term in _binary_terms(index, *each)[1 - with_mean :]
+            ]
         else:
-            columns = [_log_update(choice, *each) for each in found if pulled]
+            columns = [_log_update(choice, *each) for each in found if with_mean]
         if columns:
             terms = _regressors([], columns)
             choice = choose(index + terms.times(self.regress(terms)), self.link)
@@ -174,57 +178,57 @@ class _Hidden:
 
 def fit_conditioning(
     graphs: Sequence[LagGraph],
-    features: Array,
+    training: TrainingData,
     index: Array,
-    y: Array,
     link: Link,
     seed: int,
-    margins: Array | None = None,
-    weights: Array | None = None,
+    marginal: Array | None = None,
 ) -> Conditioning | None:
     """Learn, on hidden labels, what the neighbours' labels add to ``index``; None if nothing.
 
-    ``y`` is -1 at units without a label. Labels are judged against ``margins``, by default the
-    index. An index that follows nearby labels will not do for that: through it, a hidden label
+    Labels are compared with the probabilities of the index ``marginal``, by default ``index``
+    itself. An index that follows nearby labels will not do for that: through it, a hidden label
     would show in its neighbours.
     """
     if not graphs:
         return None
-    index = index.reshape(len(y), -1)
-    margins = index if margins is None else margins.reshape(index.shape)
+    y, weights, index = training.y, training.weights, index.reshape(len(training.y), -1)
+    marginal = index if marginal is None else marginal.reshape(index.shape)
     is_binary = index.shape[1] == 1
-    scores = normal_scores(link, margins) if is_binary else _class_scores(Choice(margins))
-    folds = np.where(y < 0, np.int8(-1), assign_folds(features, seed))
+    scores = normal_scores(link, marginal) if is_binary else _class_scores(Choice(marginal))
+    folds = np.where(y < 0, np.int8(-1), assign_folds(training.features, seed))
     labels = TrainingLabels(y, folds, scores, 5 * _tolerance(len(y)))
     rows = np.flatnonzero((folds >= 0) & (folds < _ENOUGH_HIDDEN * N_FOLDS / np.sum(y >= 0)))
-    worth = np.ones(len(rows)) if weights is None else weights[rows]
-    hidden = _Hidden(index[rows], y[rows], worth * worth.sum() / (worth @ worth), link)
+    counts = np.ones(len(rows)) if weights is None else weights[rows]
+    hidden = _ValidationRows(index[rows], y[rows], counts * counts.sum() / (counts @ counts), link)
 
     def best_evidence(graph: LagGraph) -> tuple[float, Array]:
         def attempt(strength: float) -> tuple[float, float, Array]:
-            evidence = labels.evidence(graph, strength, rows, slice(_LEADERS))
+            evidence = labels.moments(graph, strength, rows, slice(_COMMONEST))
             return hidden.observed(hidden.given([evidence])).sum(), strength, evidence
 
         weak, strong = in_threads(attempt, STRENGTHS[1:3])
         outer = attempt(STRENGTHS[0 if weak[0] > strong[0] else -1])
         _, strength, evidence = max(weak, strong, outer, key=lambda tried: tried[0])
-        others = slice(_LEADERS, None)
+        others = slice(_COMMONEST, None)
         if scores[:, others].size:
-            evidence[:, :, others] = labels.evidence(graph, strength, rows, others)[:, :, others]
+            evidence[:, :, others] = labels.moments(graph, strength, rows, others)[:, :, others]
         return strength, evidence
 
     strengths, found = zip(*map(best_evidence, graphs), strict=True)
-    gains = hidden.given(found) - hidden.given(found, pulled=False)
+    gains = hidden.given(found) - hidden.given(found, with_mean=False)
     own = hidden.observed(gains)
-    # A unit's own label must not decide whether it hears the others, so it does if any label of its
-    # own would have sufficed. That label counts about twice, as a target and as evidence.
+    # A unit's own label must not decide whether the others are used for it, so they are if any
+    # label of its own would have sufficed. That label counts twice: as a target and as evidence.
     best = np.full(len(y), own.sum())
     best[rows] += 2 * (gains.max(axis=1) - own)
     shares = np.append(np.clip(1 + (best - WORTHWHILE) / _RAMP, 0, 1), own.sum() >= WORTHWHILE)
     if not shares.any():
         return None
-    heard = [labels.heard(graph, each, rows) for graph, each in zip(graphs, found, strict=True)]
-    theta = hidden.regress(_terms(heard, hidden.index))
+    evidence = [
+        labels.with_shares(graph, each, rows) for graph, each in zip(graphs, found, strict=True)
+    ]
+    theta = hidden.regress(_terms(evidence, hidden.index))
     return Conditioning(
         scores, y, folds, np.array(strengths), theta, None if shares.min() == 1 else shares
     )

@@ -1,4 +1,4 @@
-"""What the training labels say about a row's noise, for each class against the rest."""
+"""The evidence of the training labels on a row's latent error, for each class against the rest."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,22 +9,22 @@ from scipy import special
 
 from sklearn_spatial._compile import in_threads
 from sklearn_spatial._linalg.graph import LagGraph
-from sklearn_spatial._predict.messages import Messages, Offers
+from sklearn_spatial._predict.messages import Messages, UnitMessages
 from sklearn_spatial._predict.query_weights import Links
 from sklearn_spatial._types import Array
 
 
 def hidden_groups(folds: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield which of ``rows`` are predicted together, and the units whose labels they may see.
+    """Yield which of ``rows`` are predicted together, and the units whose labels they may use.
 
-    ``folds`` is -1 at unlabelled units. A labelled row sees no label of its own fold.
+    ``folds`` is -1 at unlabelled units. A labelled row uses no label of its own fold.
     """
     for fold in np.unique(folds[rows]):
         yield folds[rows] == fold, (folds >= 0) & (folds != fold)
 
 
 class Evidence(NamedTuple):
-    """What reaches some rows through one graph. Each array has a column for each class.
+    """The evidence on some rows through one graph. Each array has a column for each class.
 
     Two classes have one column, for the second, and no shares.
     """
@@ -32,17 +32,17 @@ class Evidence(NamedTuple):
     mean: Array  # Of the standardised noise.
     variance: Array
     observed: Array  # The class's weight among the visible neighbours,
-    expected: Array  # and what their margins make of it.
+    expected: Array  # and what their marginal probabilities predict for it.
 
 
-class Broadcast(NamedTuple):
-    """What all the labels together tell a new row, through one graph."""
+class Outgoing(NamedTuple):
+    """The messages of all the training units to any new row, through one graph."""
 
-    offers: Offers
+    sent: UnitMessages
     shares: Array
 
     def to(self, links: Links) -> Evidence:
-        evidence = self.offers.evidence(links)
+        evidence = self.sent.evidence(links)
         return Evidence(*evidence, *np.hsplit(links.forward @ self.shares, 2))
 
 
@@ -65,7 +65,7 @@ class TrainingLabels:
             return np.zeros((len(self.y), 0))
         return np.hstack([self._outcomes, special.ndtr(self.scores)]) / graph.radius
 
-    def evidence(
+    def moments(
         self, graph: LagGraph, strength: float, rows: Array, classes: slice = slice(None)
     ) -> Array:
         """Return the mean and the variance of the rows' noise, none informed by its own label.
@@ -85,7 +85,7 @@ class TrainingLabels:
         in_threads(fill, [(c, *group) for c in range(signs.shape[1])[classes] for group in groups])
         return found
 
-    def heard(self, graph: LagGraph, evidence: Array, rows: Array) -> Evidence:
+    def with_shares(self, graph: LagGraph, evidence: Array, rows: Array) -> Evidence:
         """Add the nearest labels' shares to the ``evidence`` at ``rows``."""
         shares = self._shares(graph)
         found = np.empty((len(rows), shares.shape[1]))
@@ -93,8 +93,8 @@ class TrainingLabels:
             found[members] = graph.rows.times(shares * visible[:, None])[rows[members]]
         return Evidence(evidence[0], evidence[1], *np.hsplit(found, 2))
 
-    def broadcast(self, graph: LagGraph, strength: float) -> Broadcast:
+    def outgoing(self, graph: LagGraph, strength: float) -> Outgoing:
         visible = (self.folds >= 0)[:, None]
         signs = np.where(self._outcomes, 1, -1) * visible
-        offers = Messages(graph, strength).offers(self.scores, signs, self.tol)
-        return Broadcast(offers, self._shares(graph) * visible)
+        sent = Messages(graph, strength).to_new_units(self.scores, signs, self.tol)
+        return Outgoing(sent, self._shares(graph) * visible)

@@ -1,8 +1,8 @@
-"""The latent outcome of a row alone, as a local formula of what the training units hold.
+"""The latent outcome of a row that has only the training units for neighbours.
 
 A new row obeys its own equation, ``z = ρWz + xβ + u``, with the neighbours' values as they were
-trained. It also takes the place of an average neighbour in their equations. So what sets it apart
-from that average comes back to it, by the gain that its neighbours have themselves.
+trained. It also takes the place of an average neighbour in their equations. Its difference from
+that average is therefore multiplied by the diagonal of ``A⁻¹``, which is taken from its neighbours.
 """
 
 from collections.abc import Mapping
@@ -27,9 +27,9 @@ class LatentMeans:
 
     level: Array
     gain: Array  # The derivative of a unit's level in its own xβ.
-    variance: Array  # What is left to a unit without a label.
+    variance: Array  # Of a unit's latent outcome, without its own label.
     forward: dict[str, Array]  # By graph, the values of which a row takes the lag.
-    backward: dict[str, Array]  # What a unit's surprise says of those in its lag.
+    backward: dict[str, Array]  # By graph, how a unit's residual moves those in its lag.
     rest: Array | None  # Without labels, what an approximate inverse leaves out of the equations.
 
     @classmethod
@@ -39,37 +39,37 @@ class LatentMeans:
         lags: Mapping[str, Array],
         linear: Array,
         moments: tuple[Array, Array, Array],
-        informed: bool,
+        is_posterior: bool,
     ) -> "LatentMeans":
-        """Take the equations apart. ``lags`` has each unit's lag on each graph.
+        """Split the units' equations into the terms that a new row needs.
 
-        ``moments`` are the level, the gain and the variance; ``informed``, if given the labels.
+        ``lags`` has each unit's lag on each graph.
+
+        ``moments`` are the level, the gain and the variance; ``is_posterior``, if given labels.
         """
-        left, forward, backward = moments[0], {}, {}
+        rest, forward, backward = moments[0], {}, {}
         for name in (name for name in graphs if name != ERRORS):
-            forward[name], left = left, left - lags[name][:, None] * graphs[name].rows.times(left)
-        left = left - linear
-        if not informed:
-            return cls(*moments, forward, {}, left)
+            forward[name], rest = rest, rest - lags[name][:, None] * graphs[name].rows.times(rest)
+        rest = rest - linear
+        if not is_posterior:
+            return cls(*moments, forward, {}, rest)
         if ERRORS in graphs:
-            lagged = graphs[ERRORS].rows.times(left)
-            forward[ERRORS], left = left, left - lags[ERRORS][:, None] * lagged
+            lagged = graphs[ERRORS].rows.times(rest)
+            forward[ERRORS], rest = rest, rest - lags[ERRORS][:, None] * lagged
         for name in reversed(forward):
-            backward[name] = lags[name][:, None] * left
-            left = left - graphs[name].matrix.T @ backward[name]
+            backward[name] = lags[name][:, None] * rest
+            rest = rest - graphs[name].matrix.T @ backward[name]
         return cls(*moments, forward, backward, None)
 
     def at(self, batch: RowwiseBatch, lags: Mapping[str, Any], linear: Array) -> Array:
         """Return the level of new rows that have these lags and this ``xβ``."""
-        reached = linear if self.rest is None else linear + batch.mean(self.rest)
+        total = linear if self.rest is None else linear + batch.mean(self.rest)
         for name, values in self.forward.items():
-            reached = reached + np.reshape(lags[name], (-1, 1)) * (
-                batch.links[name].forward @ values
-            )
+            total = total + np.reshape(lags[name], (-1, 1)) * (batch.links[name].forward @ values)
         for name, values in self.backward.items():
-            reached = reached + batch.links[name].reverse @ values
+            total = total + batch.links[name].reverse @ values
         usual = batch.mean(self.level)
-        return usual + batch.mean(self.gain, 1.0)[:, None] * (reached - usual)
+        return usual + batch.mean(self.gain, 1.0)[:, None] * (total - usual)
 
 
 def prior_moments(operator: Operator, linear: Array) -> tuple[Array, Array, Array]:
@@ -91,9 +91,9 @@ def posterior_moments(
     prior = LagPrior(operator.family.field, operator.lags)
     gaussian = Gaussian(prior, precision)
     level = gaussian.solve(shift[:, None] + prior.root_transposed.apply(prior.whiten(linear)))
-    force = prior.root
+    weights = prior.root
     if prior.field.has_errors:
-        force = Product([prior.root_transposed.factors[-1], *force.factors])
-    variance, gain = gaussian.variances, gaussian.diagonal_with(force)
+        weights = Product([prior.root_transposed.factors[-1], *weights.factors])
+    variance, gain = gaussian.variances, gaussian.diagonal_with(weights)
     kept = np.maximum(1 - precision * variance, 1e-12)
     return level, gain / kept, variance / kept

@@ -1,4 +1,4 @@
-"""What labelled units say about the latent noise of the others, by message passing.
+"""The latent errors of unlabelled units given the labels of the others, by message passing.
 
 The noise is ``z = (I - sW)⁻¹ ε``, and a label says on which side of its threshold one z lies.
 Each row of ``I - sW`` is a Gaussian factor, and each label a site of expectation propagation.
@@ -86,7 +86,7 @@ def _sweep(
 def _prior_variances(
     indptr: Array, indices: Array, data: Array, strength: float, tol: float
 ) -> Array:
-    """Return the variances without labels, when a row's factor tells its neighbours nothing."""
+    """Return the variances without labels, when a row's factor sends no message."""
     variances = np.ones(len(indptr) - 1)
     for _ in range(200):
         moved = 0.0
@@ -102,7 +102,7 @@ def _prior_variances(
 
 
 @dataclass(frozen=True)
-class Offers:
+class UnitMessages:
     """The messages that each unit would send to a new one, which has no label.
 
     Arrays have a column for each set of labels, and hold the strength already.
@@ -111,7 +111,7 @@ class Offers:
     prior: Array  # The neighbour's part in the variance without labels.
     mean: Array  # Its part in the new unit's lag,
     variance: Array
-    pull: Array  # and what its own factor says of a unit in its lag,
+    reverse_shift: Array  # and the message of its own factor to a unit in its lag,
     precision: Array
     displaced: Array  # which takes the place of an average neighbour.
 
@@ -121,7 +121,7 @@ class Offers:
         prior, lag_variance = 1 + squares @ self.prior, 1 + squares @ self.variance
         variance = 1 / (1 / lag_variance + reverse_squares @ self.precision)
         shift = forward @ self.mean / lag_variance
-        shift += reverse @ self.pull + reverse_squares @ self.displaced
+        shift += reverse @ self.reverse_shift + reverse_squares @ self.displaced
         return shift * variance / np.sqrt(prior), variance / prior
 
 
@@ -133,7 +133,7 @@ class Messages:
         self._arrays = (*graph.rows.arrays(np.dtype(np.float64)), self._lag)
         self._prior = _prior_variances(*self._arrays, 1e-8 if graph.n <= 2_000 else 1e-2)
 
-    def _settle(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
+    def _converge(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
         """Return each unit's own messages and its beliefs, as `_sweep` holds them."""
         n, matrix = len(scores), self._graph.matrix
         own, beliefs = np.zeros((n, 4)), np.zeros((n, 2))
@@ -151,25 +151,25 @@ class Messages:
 
         ``Φ(scores)`` are the probabilities before labels; ``signs`` are ±1, or 0 if unlabelled.
         """
-        precision, shift = self._settle(scores, signs, tol)[1].T
+        precision, shift = self._converge(scores, signs, tol)[1].T
         return shift / precision / np.sqrt(self._prior), 1 / (precision * self._prior)
 
-    def offers(self, scores: Array, signs: Array, tol: float) -> Offers:
-        """Return what the units tell a new one, for each column of ``scores`` and ``signs``."""
+    def to_new_units(self, scores: Array, signs: Array, tol: float) -> UnitMessages:
+        """Return the messages to a new unit, for each column of ``scores`` and ``signs``."""
         lag, totals = self._lag, np.maximum(self._graph.totals, 1e-300)
 
         def column(c: int) -> list[Array]:
-            own, beliefs = self._settle(scores[:, c], signs[:, c], tol)
+            own, beliefs = self._converge(scores[:, c], signs[:, c], tol)
             precision, shift = (beliefs - own[:, :2]).T
             lag_mean, damping = own[:, 1] / own[:, 0], 1 + np.maximum(precision, 0) / own[:, 0]
-            heard = np.maximum(precision, 0) / damping
+            damped = np.maximum(precision, 0) / damping
             return [
                 lag * beliefs[:, 1] / beliefs[:, 0],
                 lag**2 / beliefs[:, 0],
-                lag * (shift / damping - heard * lag_mean),
-                lag**2 * heard,
-                lag * heard * lag_mean / totals,
+                lag * (shift / damping - damped * lag_mean),
+                lag**2 * damped,
+                lag * damped * lag_mean / totals,
             ]
 
         tables = np.stack(in_threads(column, range(scores.shape[1])), axis=2)
-        return Offers(lag**2 * self._prior[:, None], *tables)
+        return UnitMessages(lag**2 * self._prior[:, None], *tables)

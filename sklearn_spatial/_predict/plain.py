@@ -1,4 +1,4 @@
-"""The model without neighbours that a row alone fades to, far from the training units."""
+"""The model without neighbours that predicts rows far from the training units."""
 
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -11,7 +11,7 @@ _ENOUGH = 200_000
 _DUMMY = 10.0
 
 
-class Plain:
+class PlainModel:
     """Least squares, or for ``n_classes`` a logit with a unit ridge on standardised features."""
 
     def __init__(

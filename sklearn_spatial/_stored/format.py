@@ -7,7 +7,9 @@ module nor a new SciPy or pandas can make it unreadable.
 
 import inspect
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import dataclass, fields
+from functools import partial
+from pkgutil import resolve_name
 from types import FunctionType
 from typing import Any, TypeVar
 
@@ -26,11 +28,39 @@ _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
 
 
-def public(module: str) -> Callable[[Class], Class]:
-    """Give a class the path under which users import it, and pickle finds it."""
+@dataclass(frozen=True)
+class _PublicClass:
+    """Stands for the class at a public path, and is unpickled as that class."""
 
-    def rename(cls: Class) -> Class:
-        cls.__module__ = module
+    path: str
+
+    def __reduce__(self) -> Any:
+        return resolve_name, (self.path,)
+
+
+class _Blank(_PublicClass):
+    """Makes an instance of that class without calling its constructor."""
+
+    def __call__(self) -> Any:
+        return object.__new__(resolve_name(self.path))
+
+    def __reduce__(self) -> Any:
+        return partial, (object.__new__, _PublicClass(self.path))
+
+
+def public(module: str) -> Callable[[Class], Class]:
+    """Pickle a class's instances under the path from which users import it.
+
+    ``__module__`` stays as it is, so that ``inspect`` and editors find the source.
+    """
+
+    def mark(cls: Class) -> Class:
+        def reduce(self: Any, protocol: int) -> Any:
+            if type(self) is not cls:  # A user's subclass has a path of its own.
+                return object.__reduce_ex__(self, protocol)
+            return _Blank(f"{module}:{cls.__name__}"), (), self.__getstate__()
+
+        cls.__reduce_ex__ = reduce  # type: ignore[method-assign, assignment]
         inherited = cls.__init__  # type: ignore[misc]
         if "__init__" not in vars(cls) and isinstance(inherited, FunctionType):
             # Python names the function, not the class, when an argument is unknown.
@@ -48,7 +78,7 @@ def public(module: str) -> Callable[[Class], Class]:
             cls.__init__ = own  # type: ignore[misc]
         return cls
 
-    return rename
+    return mark
 
 
 def record(tag: str) -> Callable[[Class], Class]:
@@ -109,8 +139,6 @@ def _unpack(value: Any) -> Any:
         case "multi_index":
             return pd.MultiIndex.from_arrays(parts["levels"])
         case tag:
-            if tag == "fit":
-                parts["training"] = parts.pop("layout", parts.get("training"))
             return _CLASSES[tag](**parts)
 
 

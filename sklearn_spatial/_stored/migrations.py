@@ -72,5 +72,53 @@ def _gather_the_fit(state: State, parameters: list[str]) -> State:
     return state | {"_fit": {TAG: "fit", **fit}}
 
 
+def _kind_of_results(fit: State, state: State) -> State:
+    """Return the tag of a format 2 fit's results, and the fields that only that family has."""
+
+    def fitted(*names: str) -> State:
+        return {name: state[f"{name}_"] for name in names if f"{name}_" in state}
+
+    estimate = {name: value for name, value in fit["estimate"].items() if name != TAG}
+    if fit["estimate"][TAG] == "stacking_stack":
+        return {TAG: "stack_results", "stack": fit["estimate"]}
+    found = fitted("coef", "intercept", "n_iter") | {"strength": estimate.get("strength", 0.0)}
+    if estimate.get("sites") is not None:
+        kind = "ordered" if "cutpoints_" in state else "binary" if "classes_" in state else "tobit"
+        found |= {name: estimate[name] for name in ("theta", "lags", "sites")}
+        found |= fitted("log_likelihood", "aic", "bic")
+        return found | {TAG: f"{kind}_likelihood_results", "folds": fit["labels"]}
+    if "theta" in estimate:
+        estimate.pop("sites", None)
+        found |= estimate | fitted("adjustment", "linearized_params")
+        return found | {TAG: "gmm_results", "conditioning": fit["labels"]}
+    found |= {"theta": estimate["params"], "constant_covariance": estimate["covariance"]}
+    found |= {"is_identified": estimate["identified"], "lags": estimate["params"][None, -1:]}
+    if is_local := "bandwidth_" in state:
+        found |= {"local": estimate["local"], "bandwidth": state["bandwidth_"]}
+    if (linear := estimate["linear"]) is None:
+        return found | {TAG: "local_binary_results", "conditioning": fit["labels"]}
+    lags = linear["stable"][-1:] if linear.get("lags") is None else linear["lags"]
+    found["lags"] = lags[:, None] * np.ones((len(state.get("periods_", [0])), 1))
+    found |= {f"stable_{name}": linear[name] for name in ("intercept", "coef")}
+    found |= {name: linear[name] for name in ("first_stage", "island_level")}
+    return found | {TAG: "local_" * is_local + "linear_results", "stable_theta": linear["stable"]}
+
+
+def _one_results_object(state: State, parameters: list[str]) -> State:
+    """Format 2 kept the target apart from the other training data, and one record for any fit."""
+    if (fit := state.pop("_fit", None)) is None:
+        return state
+    target = {name: fit[name] for name in ("y", "weights", "ranks", "class_order") if name in fit}
+    results = {
+        "training": fit["layout"] | target | {"classes": state.get("classes_")},
+        "settings": fit["settings"],
+        "seed": fit["seed"],
+        "warnings": fit["troubles"],
+    } | _kind_of_results(fit, state)
+    if "linearized_params_" in state:
+        state["replaced_"] = bool(results.get("replaced"))
+    return state | {"_results": results}
+
+
 # Item k takes format k + 1 to the next, given the names of the class's present parameters.
-MIGRATIONS: list[Callable[[State, list[str]], State]] = [_gather_the_fit]
+MIGRATIONS: list[Callable[[State, list[str]], State]] = [_gather_the_fit, _one_results_object]

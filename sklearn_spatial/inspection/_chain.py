@@ -1,6 +1,6 @@
 """A fitted search or Pipeline, taken apart into its steps and its model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,8 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_spatial._estimators.responses import Responsive
+from sklearn_spatial._estimators.base import SpatialEstimator, check_rows, results_of
+from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._predict.joint import JointBatch, training_batch
 
 
@@ -38,7 +39,7 @@ class Chain:
     @classmethod
     def with_coefficients(cls, estimator: Any) -> "Chain":
         chain = cls.of(estimator)
-        if not isinstance(chain.model, Responsive):
+        if not isinstance(chain.results, LagResults):
             raise ValueError(
                 f"{type(chain.model).__name__} has no effects with errors: those need a model of "
                 "sklearn_spatial that has coefficients, or a Pipeline or search that ends in one. "
@@ -47,6 +48,11 @@ class Chain:
             )
         return chain
 
+    @property
+    def results(self) -> Any:
+        """The model's results, or None if it is not of this package."""
+        return results_of(self.model) if isinstance(self.model, SpatialEstimator) else None
+
     def transform(self, X: Any) -> Any:
         for _, step in self.steps:
             X = step.transform(X)
@@ -54,11 +60,10 @@ class Chain:
 
     def place(self, X: Any) -> JointBatch:
         """Return the scene of rows that have been through the steps."""
-        batch, training = self.model._join(X), self.model._fit.training
+        batch, training = self.results.join(check_rows(self.model, X)), self.results.training
         # Without weights no row is recognised, but the training rows still have their weights.
         if not training.sources and len(batch.rows) == len(training.order):
             units = np.argsort(training.order)
             if np.array_equal(batch.features[batch.rows], training.features[units]):
-                batch = training_batch(training)
-                batch.rows = units
+                batch = replace(training_batch(training), rows=units)
         return batch

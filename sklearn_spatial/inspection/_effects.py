@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sklearn_spatial._estimators.base import inference_of
+from sklearn_spatial._inference.average_effects import (
+    effects_at,
+    training_variables,
+    warn_of_effects,
+)
 from sklearn_spatial._inference.tables import Groups
 from sklearn_spatial._inference.variables import Variables
 from sklearn_spatial._predict.joint import JointBatch
@@ -68,23 +74,22 @@ def effects(
     ['x0']
     """
     chain = Chain.with_coefficients(estimator)
-    model, training = chain.model, chain.model._fit.training
     if X is None and (chain.steps or by is not None or per_unit):
         raise ValueError("effects needs X here: pass the training rows, as they were given to fit.")
-    inference = model._infer(alpha)
+    results = inference_of(chain.model, alpha)
     groups = None if X is None else _groups(Rows(X), by, per_unit)
-    batch, variables = model._trained() if X is None else _variables(chain, X)
+    batch, variables = training_variables(results) if X is None else _variables(chain, X)
     _warn_if_partial(batch)
-    model._warn_of_effects(inference, derived=not chain.steps)
-    contrasts = variables.contrasts(discrete, [training.period])
-    return model._effects_at(inference, batch, contrasts, alpha, groups)
+    warn_of_effects(results, derived=not chain.steps)
+    contrasts = variables.contrasts(discrete, [results.training.period])
+    return effects_at(results, batch, contrasts, alpha, groups)
 
 
 def _variables(chain: Chain, X: Any) -> tuple[JointBatch, Variables]:
     if chain.steps:
         steps = Steps(chain, X)
         return chain.place(steps.transformed), steps
-    batch, training, rows = chain.place(X), chain.model._fit.training, Rows(X)
+    batch, training, rows = chain.place(X), chain.results.training, Rows(X)
     if isinstance(training.encoder, Formula):
         frame = training.encoder.frame_of(rows)
         return batch, Variables(frame, list(frame), training.encoder.of_frame)

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sklearn_spatial._estimators.base import inference_of
 from sklearn_spatial._inference import tables
+from sklearn_spatial._inference.average_effects import marked, sampling_weights, warn_of_effects
 from sklearn_spatial._inference.response import Prediction, group_means
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._rows.table import Rows, count_rows, examples
@@ -53,9 +55,8 @@ def scenario(
     ['changed', 'others', 'all']
     """
     chain = Chain.with_coefficients(estimator)
-    model, after = chain.model, _aligned(before, after)
-    inference = model._infer(alpha)
-    response = model._response(inference)
+    after, results = _aligned(before, after), inference_of(chain.model, alpha)
+    response = results.response
     old, new = (chain.place(chain.transform(X)) for X in (before, after))
     changed = _changed_for(chain, before, after, new)
     multiplier = response.multiplier(old, True)
@@ -67,16 +68,16 @@ def scenario(
         means, labels = group_means(groups.codes), groups.labels
     else:
         means, labels = (
-            _means(changed, model._weights_at(old)),
+            _means(changed, sampling_weights(results, old)),
             pd.Index(["changed", "others", "all"]),
         )
     change = Prediction(response, new, later).average(means)
     change -= Prediction(response, old, multiplier).average(means)
-    values, errors = change.values, change.errors(inference.covariance)
+    values, errors = change.values, change.errors(results.covariance)
     values[np.diff(means.indptr) == 0] = errors[np.diff(means.indptr) == 0] = np.nan
-    model._warn_of_effects(inference)
-    return model._marked(
-        tables.change_table(values, errors, alpha, response.classes, labels), alpha
+    warn_of_effects(results)
+    return marked(
+        results, tables.change_table(values, errors, alpha, response.classes, labels), alpha
     )
 
 

@@ -85,7 +85,7 @@ class Steps(Variables):
     def __init__(self, chain: Chain, X: Any) -> None:
         rows, self._stand_ins = Rows(X), list[_StandIn]()
         self._is_frame, self._is_sparse = rows.names is not None, rows.is_sparse
-        self._layout, self._steps = chain.model._fit.training, []
+        self._layout, self._steps = chain.results.training, []
         for name, step in chain.steps:
             inside = {
                 id(lag): _StandIn(lag, self._stand_ins).step for lag in _spatial_lags(step, set())

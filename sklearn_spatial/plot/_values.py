@@ -8,10 +8,13 @@ from sklearn.base import is_classifier
 
 from sklearn_spatial import inspection
 from sklearn_spatial._data.places import locate
+from sklearn_spatial._estimators.base import check_rows
 from sklearn_spatial._inference.tables import KINDS
+from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows, examples
 from sklearn_spatial._types import Array
+from sklearn_spatial.inspection._chain import Chain
 from sklearn_spatial.plot import _common
 
 
@@ -22,23 +25,27 @@ def column(values: Any, n: int, name: str) -> Array:
     return found.ravel()
 
 
+def _nearby(chain: Chain, X: Any) -> JointBatch:
+    """Return the rows as the model reads them, with as few training units as will do."""
+    return chain.results.join(check_rows(chain.model, chain.transform(X)), hops=1)
+
+
 def places(estimator: Any, X: Any, coords: Any, metric: str) -> tuple[Array, bool]:
     """Return the rows' locations, and whether those are degrees."""
     if coords is not None:
         source, facts = locate(Rows(X), coords, metric)
         return facts["coords"], source.spherical
-    model, inner = _common.innermost(estimator, X)
-    if not hasattr(model, "_join"):
+    if (chain := Chain.of(estimator)).results is None:
         raise ValueError(_common.NO_LOCATIONS)
-    batch = model._join(inner, 0.0)
+    batch = _nearby(chain, X)
     points, geographic = _common.locations(batch)
     return points[batch.rows], geographic
 
 
 def _classes(estimator: Any, pos_label: Any) -> tuple[list[Any], Any]:
     """Return the classes in the order of the tables, and the one to map."""
-    fit = getattr(_common.innermost(estimator)[0], "_fit", None)
-    classes = estimator.classes_[getattr(fit, "shown", slice(None))].tolist()
+    results = Chain.of(estimator).results
+    classes = estimator.classes_.tolist() if results is None else results.training.classes_in_order
     if pos_label is None and len(classes) == 2:
         pos_label = classes[1]
     if pos_label not in classes:
@@ -51,13 +58,13 @@ def predicted(estimator: Any, X: Any, y: Any, kind: str, pos_label: Any) -> tupl
     if kind == "change":
         raise ValueError("A change needs two tables: use MapDisplay.from_scenario.")
     if kind == "lag":
-        model, inner = _common.innermost(estimator, X)
-        if not hasattr(model, "_lags_of"):
+        if not hasattr((chain := Chain.of(estimator)).results, "local_lags"):
             raise ValueError(
-                f"{type(model).__name__} has no lag that varies over the map. Use "
+                f"{type(chain.model).__name__} has no lag that varies over the map. Use "
                 "LocalLagRegressor or LocalLagClassifier."
             )
-        return model._lags_of(inner), kind, "Local lag"
+        batch = _nearby(chain, X)
+        return chain.results.local_lags(batch, batch.origin)[batch.rows], kind, "Local lag"
     if is_classifier(estimator):
         mapped = _classes(estimator, pos_label)[1]
         values = estimator.predict_proba(X)[:, estimator.classes_.tolist().index(mapped)]

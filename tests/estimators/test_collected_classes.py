@@ -26,6 +26,7 @@ from sklearn_spatial import (
     SpatialProbitGMM,
     SpatialProbitLGMM,
 )
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial._models.gmm import copula, inference, sampling
 from sklearn_spatial.datasets import make_spatial_classification, make_spatial_panel
 from sklearn_spatial.inspection import scenario
@@ -181,7 +182,7 @@ def test_regions_give_the_errors_of_whole_draws(monkeypatch):
     whole = errors(model)
     for module in (copula, inference, sampling):
         monkeypatch.setattr(module, "LARGE", 10_000)
-    assert model._infer()._sampling._regions is not None
+    assert results_of(model).inference._sampling._regions is not None
     assert_allclose(errors(model), whole, rtol=0.06)
 
 

@@ -64,7 +64,7 @@ def test_levels_and_knots_survive_folds_and_storage():
     assert_allclose(pickle.loads(stored).predict_proba(ROWS[200:][wooden]), expected)
 
     changed = pickle.loads(stored)
-    changed._fit.training.encoder.checked[:, 0] += 0.1
+    changed._results.training.encoder.checked[:, 0] += 0.1
     with pytest.raises(ValueError, match="installed formulaic gives the term bs"):
         changed.predict(ROWS)
 

@@ -10,6 +10,7 @@ from sklearn_spatial import SpatialLagRegressor, SpatialLogitGMM, SpatialProbitG
 from sklearn_spatial._models.gmm.bias import without_bias
 from sklearn_spatial._models.gmm.conditions import conditions_at
 from sklearn_spatial._models.gmm.products import outcome_covariance
+from sklearn_spatial._models.gmm.results import problem_of
 from sklearn_spatial.datasets import make_spatial_classification
 
 
@@ -61,7 +62,7 @@ def test_jacobians_match_finite_differences(cls):
 
     def problem():
         # A new filter each time, so that σ is computed and not extrapolated.
-        return model._problem()
+        return problem_of(model._results.training, model._results.settings)
 
     def moments(at):
         return conditions_at(problem(), None, theta).at(at)

@@ -75,7 +75,7 @@ def test_own_target_does_not_return_through_new_rows(sample):
     before = model.predict(X)
     # The training row that the new rows lean on most, with the fitted parameters held.
     row = 50 + sample.W[:50, 50:].sum(axis=0).argmax()
-    model._fit.y[model._fit.training.order == row - 50] += 100
+    model._results.training.y[model._results.training.order == row - 50] += 100
     moved = model.predict(X) - before
     assert abs(moved[row]) < 1e-9 and np.abs(moved[:50]).max() > 0.1
 

@@ -15,6 +15,7 @@ from sklearn.metrics import log_loss
 from sklearn.neighbors import kneighbors_graph
 
 from sklearn_spatial import SpatialProbitML
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial._linalg.cholesky import symbolic
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
@@ -99,7 +100,7 @@ def test_flipping_a_label_moves_the_neighbours_and_not_the_row(sample, fitted):
     for row in np.argsort(np.abs(before - 0.5))[:5]:
         # A refit would also move the estimates, which every label informs.
         model = copy.deepcopy(fitted)
-        model._fit.y[model._fit.training.order == row] ^= 1
+        model._results.training.y[model._results.training.order == row] ^= 1
         change = np.abs(model.predict_proba(sample.data)[:, 1] - before)
         assert change[row] < 1e-9
         assert change.max() > 0.05
@@ -114,7 +115,7 @@ def test_a_few_new_places_need_only_their_surroundings():
     large = make_spatial_classification(5_500, link="probit", structural=True, random_state=0)
     X = large.data.join(large.coords)
     model = SpatialProbitML(KNNWeights(6, coords=["x", "y"])).fit(X[2:], large.target[2:])
-    assert len(model._join(X[:2], model._fit.estimate.strength).origin) < 2_000
+    assert len(results_of(model).join(X[:2], results_of(model).links_needed()).origin) < 2_000
     nearby = model.predict_proba(X[:2])
     assert_allclose(nearby, model.predict_proba(X)[:2], atol=2e-4)
 

@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitGMM, SpatialProbitLGMM
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial.datasets import make_spatial_classification
 
 
@@ -84,10 +85,10 @@ def test_adjusting_rescales_the_coefficients_and_their_errors_follow(structural)
         model.set_params(cov_type="independent")
     jacobian = np.diag([factor(raw.rho_)] * 3 + [1])
     jacobian[:3, 3] = (
-        raw._fit.estimate.theta[:3] * (factor(raw.rho_ + 1e-5) - factor(raw.rho_ - 1e-5)) / 2e-5
+        raw._results.theta[:3] * (factor(raw.rho_ + 1e-5) - factor(raw.rho_ - 1e-5)) / 2e-5
     )
-    expected = jacobian @ raw._infer().covariance @ jacobian.T
-    assert_allclose(adjusted._infer().covariance, expected, atol=1e-8)
+    expected = jacobian @ results_of(raw).covariance @ jacobian.T
+    assert_allclose(results_of(adjusted).covariance, expected, atol=1e-8)
 
 
 def test_an_unstable_estimate_is_replaced_with_one_warning():

@@ -196,9 +196,9 @@ def test_all_units_at_one_address(case, sample):
 def test_new_places_get_their_own_lag_and_far_ones_the_mean(case, adaptive):
     cls, X, y = case
     model = cls(KNNWeights(6, coords=PLACE), None, 60 if adaptive else 0.25, adaptive).fit(X, y)
-    order = model._fit.training.order
-    near = model._surface.at(X[PLACE].to_numpy()[order] + 1e-9)
-    assert_allclose(near, model._surface.deviations, atol=1e-6)
+    order = model._results.training.order
+    near = model._results.local.surface.at(X[PLACE].to_numpy()[order] + 1e-9)
+    assert_allclose(near, model._results.local.surface.deviations, atol=1e-6)
 
     far = X.assign(x=X["x"] + 1000).set_axis(X.index + 1000)
     W = KNNWeights(6, coords=PLACE).build(far).transform("r").sparse.toarray()

@@ -96,7 +96,7 @@ def test_bad_local_features(sloped, names, words):
 
 
 def test_too_many_local_features_are_refused(sloped, monkeypatch):
-    monkeypatch.setattr("sklearn_spatial._estimators.local_regressor._MOST_SUMS", 1000)
+    monkeypatch.setattr("sklearn_spatial._models.local.fit._MOST_SUMS", 1000)
     with pytest.raises(ValueError, match="Let fewer vary"):
         LocalLagRegressor(sloped.W, PLACE, local_features=True).fit(sloped.X, sloped.y)
 
@@ -129,7 +129,7 @@ def test_the_quadratic_moment_finds_a_lag_that_weak_features_cannot(local_interc
 def test_the_quadratic_moment_settles_where_local_lags_near_one():
     drawn = make_local_lag_regression(N, pattern="radial", rho=0.75, random_state=0)
     model = LocalLagRegressor(drawn.W, drawn.coords, 0.12, quadratic=True)
-    assert "quadratic moment" in model.fit(drawn.data, drawn.target)._method()
+    assert "quadratic moment" in model.fit(drawn.data, drawn.target)._results.method
     assert abs(model.rho_.mean() - 0.75) < 0.06
 
 

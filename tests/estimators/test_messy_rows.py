@@ -87,7 +87,7 @@ def test_a_fit_argument_under_cross_validation(name):
 @every_estimator
 def test_islands(name):
     some = make(name, RadiusWeights(0.06, COORDS)).fit(X, target(name))
-    count = np.sum(np.diff(some._fit.training.graphs["W"].indptr) == 0)
+    count = np.sum(np.diff(some._results.training.graphs["W"].indptr) == 0)
     assert np.isfinite(output(some, X)).all() and f"{count} units without" in some.summary()
     with pytest.warns(UserWarning, match="no links") as caught:
         found = fitted_output(name, 0 * W)
@@ -101,7 +101,7 @@ def test_many_points_at_one_address(name, recipe):
     coords.iloc[:20] = coords.iloc[0]
     weights = RECIPES[recipe](coords)
     model = make(name, weights, coords=coords).fit(X, target(name))
-    assert not model._fit.training.graphs["W"].diagonal().any()
+    assert not model._results.training.graphs["W"].diagonal().any()
     found = fitted_output(name, weights, X.iloc[SHUFFLE], target(name).iloc[SHUFFLE], coords=coords)
     assert np.isfinite(found).all()
     assert_allclose(found, output(model, X)[SHUFFLE], atol=1e-6)

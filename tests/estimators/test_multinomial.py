@@ -129,7 +129,7 @@ def test_renaming_classes_and_shuffling_rows_change_nothing(Model):
     X, names = sample.data.sample(frac=1, random_state=0), np.array(["c", "a", "b"])
     first = fitted(Model, sample, cov_type="spatial")
     second = fitted(Model, sample, X, names[sample.target[X.index]], cov_type="spatial")
-    assert first._fit.labels is not None
+    assert first._results.conditioning is not None
     assert not second.coef_[0].any()
     assert_allclose(second.predict_proba(X)[:, [2, 0, 1]], first.predict_proba(X), atol=1e-7)
     assert_allclose(second.coef_table().loc["rho"], first.coef_table().loc["rho"], atol=1e-7)
@@ -145,10 +145,10 @@ def test_labels_help_and_a_row_never_hears_its_own():
     alone = model.set_params(conditional=False).predict_proba(X)
     assert log_loss(y[450:], given[450:]) < log_loss(y[450:], alone[450:]) - 0.03
 
-    labels = model.set_params(conditional=True)._fit.labels.y
+    labels = model.set_params(conditional=True)._results.conditioning.y
     labels[7] = (labels[7] + 1) % 3
     moved = np.abs(model.predict_proba(X) - given).max(axis=1)
-    assert moved[model._fit.training.order[7]] == 0
+    assert moved[model._results.training.order[7]] == 0
     assert moved.max() > 0.01
 
 

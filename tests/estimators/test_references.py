@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitGMM, SpatialProbitLGMM
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial._inference.tables import standard_errors
 from sklearn_spatial._models.gmm.influence import linearized_influence
 
@@ -40,7 +41,7 @@ def test_linear_solve_and_its_errors(case, link):
         errors = model.coef_table()["std_err"]
     else:
         # These linear estimates are unusable, so the table describes their replacement.
-        inference = model._infer()
+        inference = results_of(model).inference
         (influence,) = linearized_influence(inference.problem, inference.plain, adjust=False)
         scores = influence.left_out(slice(None))
         errors = standard_errors(inference.design.parameter_map(1), scores.T @ scores)

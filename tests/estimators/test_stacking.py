@@ -91,7 +91,7 @@ def test_own_label_reaches_a_row_through_the_blend_alone(sample, default, name):
     model = default if name == "default" else quick(W, DecisionTreeClassifier()).fit(X, y)
     other = clone(model).fit(X, y.mask(y.index == 500, 1 - y))
     for blend in ("conditional", "unconditional", "shares"):
-        vars(other._fit.estimate)[blend] = getattr(model._fit.estimate, blend)
+        vars(other._results.stack)[blend] = getattr(model._results.stack, blend)
     before, after = model.predict_proba(X), other.predict_proba(X)
     np.testing.assert_allclose(after[500], before[500], atol=1e-12)
     assert np.abs(after - before).max() > 0.01
@@ -245,7 +245,7 @@ def test_the_estimator_sees_named_columns_and_the_users_labels(patches):
     names = y.map({0: "wood", 1: "brick", 2: "stone"})
     logit = LogisticRegression(class_weight={"wood": 2})
     inner = make_pipeline(make_column_transformer(("passthrough", ["size"])), logit)
-    seen = quick(estimator=inner).fit(X, names)._fit.estimate.members[0][1].model
+    seen = quick(estimator=inner).fit(X, names)._results.stack.members[0][1].model
     assert list(seen.feature_names_in_) == [
         "size",
         "size_lag",

@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 from statsmodels.api import OLS, add_constant
 
 from sklearn_spatial import SpatialLogitLGMM, SpatialProbitGMM, SpatialProbitLGMM
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.diagnostics import dependence_tests
 from sklearn_spatial.weights import KNNWeights
@@ -54,7 +55,7 @@ def test_instrument_strength_is_the_first_stage_f(structural):
     full = OLS(W @ y, add_constant(np.column_stack([X, W @ X, W @ W @ X]))).fit()
     expected = full.compare_f_test(OLS(W @ y, add_constant(X)).fit())[0]
     model = SpatialProbitGMM(W).fit(X, y)
-    assert_allclose(model._infer().instrument_strength, expected)
+    assert_allclose(results_of(model).inference.instrument_strength, expected)
     assert f"{expected:.1f}" in model.summary() and "Pseudo R²" in model.summary()
 
 

@@ -31,7 +31,9 @@ from sklearn_spatial import (
     SpatialProbitLGMM,
     SpatialProbitML,
 )
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial._inference import multiplier
+from sklearn_spatial._inference.average_effects import training_variables
 from sklearn_spatial._inference.effects import Effects
 from sklearn_spatial._inference.response import Prediction, group_means
 from sklearn_spatial.inspection import effects
@@ -160,9 +162,9 @@ def test_a_search_a_pipeline_and_a_formula_give_one_table():
 
 def test_errors_are_the_delta_method_on_a_dense_formula():
     model = SpatialProbitML(W, formula="I(age**2) + garage", durbin=["garage"]).fit(X, LATENT > 0)
-    inference = model._infer()
+    inference = results_of(model)
     to_user, age, garage = (
-        model._terms(inference).to_user,
+        inference.terms.to_user,
         X["age"].to_numpy(),
         1.0 * X["garage"].to_numpy(),
     )
@@ -200,21 +202,19 @@ def test_errors_are_the_delta_method_on_a_dense_formula():
 def test_jacobians_match_differences_in_the_parameters(name, options):
     rows = NUMBERS.join(COORDS).assign(**{"year": np.arange(N) % 2} if "period" in options else {})
     model = make(name, RECIPE, durbin=["size"], conditional=False, **options)
-    inference = model.fit(rows, target(name))._infer()
-    response, (batch, variables) = model._response(inference), model._trained()
+    inference = results_of(model.fit(rows, target(name)))
+    response, (batch, variables) = inference.response, training_variables(inference)
     positions = response.multiplier(batch, True).positions
 
     def at(theta):
         """Return the effects of size under a response with these parameters and new filters."""
         codes = np.zeros(N, int) if batch.period_codes is None else batch.period_codes
-        model._fit.estimate.lags = theta[positions[np.unique(codes, return_index=True)[1]]]
+        by_period = positions[np.unique(codes, return_index=True)[1]]
         linear = (
             batch.features @ (response.coefficients @ theta) + (response.intercepts @ theta)[codes]
         )
         moved = replace(response, theta=theta, own_part=lambda *_: linear)
-        lags = model._constant_spread(positions[np.unique(codes, return_index=True)[1]])(
-            batch, True
-        )
+        lags = replace(inference, lags=theta[by_period]).constant_multiplier(by_period)(batch, True)
         found = Effects(Prediction(moved, batch, lags), [1], batch.graphs["W"])
         return next(found.of([*variables.contrasts(None)][1:], group_means(0 * codes)))[1:]
 

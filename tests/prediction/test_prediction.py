@@ -7,6 +7,7 @@ from scipy import sparse, stats
 from sklearn.metrics import log_loss
 
 from sklearn_spatial import SpatialLogitLGMM, SpatialProbitLGMM
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._predict.messages import Messages
 from sklearn_spatial.datasets import load_lucas_county, make_spatial_classification
@@ -69,7 +70,7 @@ def patchy():
 def test_one_new_place_is_predicted_from_its_surroundings_alone(patchy):
     model, X, _ = patchy
     place = X[5_600:5_601]
-    assert len(model._join(place, model._fit.estimate.strength).features) < 2_000
+    assert len(results_of(model).join(place, results_of(model).links_needed()).features) < 2_000
     whole = model.predict_proba(pd.concat([place, X[:5_500]]))[:1]
     assert_allclose(model.predict_proba(place), whole, atol=3e-3)
 

@@ -92,11 +92,11 @@ def test_training_rows_get_the_same_alone_and_together(case):
 def test_a_row_does_not_hear_its_own_label_even_with_other_features(case):
     model, rows = fitted(case)
     other, unit = pickle.loads(pickle.dumps(model)), 40
-    row = rows[TRAIN].iloc[[model._fit.training.order[unit]]].set_axis([999])
+    row = rows[TRAIN].iloc[[model._results.training.order[unit]]].set_axis([999])
     row = row.assign(x0=row.x0 + (0 if case == "villages" else 0.5))
-    other._fit.y[unit] = (other._fit.y[unit] + 1) % 3
+    other._results.training.y[unit] = (other._results.training.y[unit] + 1) % 3
     if case in (MANY, "villages"):
-        other._fit.labels.y[unit] = other._fit.y[unit]
+        other._results.conditioning.y[unit] = other._results.training.y[unit]
     assert_allclose(output(other, row), output(model, row), atol=1e-9)
     assert np.abs(output(other, rows[TRAIN]) - output(model, rows[TRAIN])).max() > 0.005
 
@@ -158,6 +158,6 @@ def test_a_durbin_term_is_the_lag_of_the_feature_that_was_cut():
     model = make("SpatialLogitGMM", KNN, durbin=True).fit(
         rows[TRAIN], target("SpatialLogitGMM")[TRAIN]
     )
-    cut, lags = model._tame_features[:, :2], model._tame_features[:, 2:]
+    cut, lags = model._results.trained.features[:, :2], model._results.trained.features[:, 2:]
     assert cut.min() > -1e4
-    assert_allclose(lags, model._fit.training.graphs["W"] @ cut)
+    assert_allclose(lags, model._results.training.graphs["W"] @ cut)

@@ -1,5 +1,6 @@
-import io
+import copy
 import pickle
+import re
 import subprocess
 import sys
 
@@ -13,7 +14,9 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from stored_models import FOLDER, inputs, results
 
+from sklearn_spatial import SpatialLogitLGMM
 from sklearn_spatial._stored import format as _stored
+from sklearn_spatial.model_selection import SpatialBlockKFold
 
 LOAD = """
 import pickle, sys, joblib
@@ -44,16 +47,27 @@ def test_models_predict_the_same_in_a_new_process(fitted, tmp_path):
 
 
 def test_a_stored_model_names_no_private_module(fitted):
-    modules = set()
+    stored = pickle.dumps([*fitted, SpatialBlockKFold(coords=COORDS)])
+    modules = set(re.findall(rb"(?<!_)sklearn_spatial[.\w]*", stored))
+    assert modules == {
+        b"sklearn_spatial",
+        b"sklearn_spatial.weights",
+        b"sklearn_spatial.model_selection",
+    }
 
-    class Watcher(pickle.Unpickler):
-        def find_class(self, module, name):
-            modules.add(module)
-            return super().find_class(module, name)
 
-    Watcher(io.BytesIO(pickle.dumps(fitted))).load()
-    ours = {module for module in modules if module.startswith("sklearn_spatial")}
-    assert ours == {"sklearn_spatial", "sklearn_spatial.weights"}
+class Subclass(SpatialLogitLGMM):
+    pass
+
+
+@pytest.mark.parametrize("cls", [SpatialLogitLGMM, Subclass])
+@pytest.mark.parametrize(
+    "again", [copy.copy, copy.deepcopy, lambda m: pickle.loads(pickle.dumps(m, 2))]
+)
+def test_a_copy_keeps_its_class(cls, again):
+    model = cls(W).fit(X, target("SpatialLogitLGMM"))
+    assert type(again(model)) is cls
+    assert np.array_equal(output(again(model), X), output(model, X))
 
 
 def test_a_newer_format_is_refused(fitted, monkeypatch):
@@ -91,7 +105,7 @@ def test_the_present_format_has_a_fixture_of_every_class_and_record():
 
 def test_a_parameter_added_later_gets_its_default(fitted):
     state = fitted[0].__getstate__()
-    del state["instrument_order"], state["_fit"]["settings"]["instrument_order"]
+    del state["instrument_order"], state["_results"]["settings"]["instrument_order"]
     model = object.__new__(type(fitted[0]))
     model.__setstate__(state)
     assert model.instrument_order == 2
@@ -99,4 +113,4 @@ def test_a_parameter_added_later_gets_its_default(fitted):
 
 
 def test_a_fitted_estimator_keeps_one_private_record(fitted):
-    assert all([name for name in vars(model) if name[0] == "_"] == ["_fit"] for model in fitted)
+    assert all([name for name in vars(model) if name[0] == "_"] == ["_results"] for model in fitted)

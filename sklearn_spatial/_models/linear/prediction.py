@@ -21,30 +21,30 @@ def precisions(graph: LagGraph, lags: Array) -> Array:
     return 1 + graph.matrix.power(2).T @ lags**2
 
 
-def expected_surprise(
+def expected_deviation(
     graph: LagGraph,
     lags: Array,
-    surprise: Array,
+    deviation: Array,
     known: Array,
-    flattery: Array,
-    twins: Array | None = None,
+    self_influence: Array,
+    equivalent: Array | None = None,
 ) -> Array:
-    """Return each unit's expected departure from its mean, given those of the other known units.
+    """Return each unit's expected deviation from its mean, given those of the other known units.
 
-    The departures r have ``A r = ε`` with independent errors, so the expectation is the r
+    The deviations r have ``A r = ε`` with independent errors, so the expectation is the r
     that makes ``|A r|`` least. A known unit takes the unknown ones to be at their means:
     their expectations would hand its own target back to it. For the same reason it takes
-    ``flattery`` out of the level of the equations around it, and does not hear the units that
-    have it for their ``twins``.
+    its ``self_influence`` out of the equations around it, and is not conditioned on the units
+    that are ``equivalent`` to it.
     """
     A = _filter_matrix(graph, lags)
     precision = precisions(graph, lags)
-    given = np.where(known, surprise, 0.0)
-    pull = -(A.T @ (A @ given))
-    expected = given + (pull - flattery * A.sum(axis=0)) / precision
-    if twins is not None:
+    given = np.where(known, deviation, 0.0)
+    gradient = -(A.T @ (A @ given))
+    expected = given + (gradient - self_influence * A.sum(axis=0)) / precision
+    if equivalent is not None:
         units = np.arange(graph.n)
-        theirs = sparse.csr_array((given * (twins != units), (units, twins)), A.shape)
+        theirs = sparse.csr_array((given * (equivalent != units), (units, equivalent)), A.shape)
         expected += A.multiply(A @ theirs).sum(axis=0) / precision
     if known.all():
         return expected
@@ -53,7 +53,7 @@ def expected_surprise(
     # A'A is never formed: one unit with many neighbours would fill it.
     normal = LinearOperator(shape, lambda r: free.T @ (free @ r), dtype=float)
     jacobi = sparse.diags_array(1 / precision[~known])
-    expected[~known] = cg(normal, pull[~known], rtol=1e-12, maxiter=10_000, M=jacobi)[0]
+    expected[~known] = cg(normal, gradient[~known], rtol=1e-12, maxiter=10_000, M=jacobi)[0]
     return expected
 
 
@@ -62,7 +62,7 @@ class Equations:
 
     def __init__(self, graph: LagGraph, lags: Array, y: Array, own: Array) -> None:
         lagged = graph.rows.times(y)
-        self._y, self._pull, self._squares = y, lags * (y - lags * lagged - own), lags**2
+        self._y, self._gradient, self._squares = y, lags * (y - lags * lagged - own), lags**2
         self._displaced = lags**2 * lagged / np.maximum(graph.totals, 1e-300)
 
     def at(self, links: Links, lags: Array, own: Array) -> Array:
@@ -71,7 +71,7 @@ class Equations:
         In each of theirs, it takes the place of an average neighbour.
         """
         precision = 1 + links.squares[1] @ self._squares
-        theirs = links.reverse @ self._pull + links.squares[1] @ self._displaced
+        theirs = links.reverse @ self._gradient + links.squares[1] @ self._displaced
         return (own + lags * (links.forward @ self._y) + theirs) / precision
 
 
@@ -96,8 +96,8 @@ def island_level(graph: LagGraph, lagged: Array, residuals: Array, rho: float) -
     Wy. That is kept if the training islands bear it out. Otherwise it would be an artefact
     of where the target's zero lies, and islands get the level that the data show.
     """
-    alone = np.diff(graph.matrix.indptr) == 0
-    if not alone.any():
+    islands = np.diff(graph.matrix.indptr) == 0
+    if not islands.any():
         return rho * float(lagged.mean())
-    gap = float(residuals[alone].mean())
-    return gap if abs(gap) * np.sqrt(alone.sum()) > 3 * residuals[~alone].std() else 0.0
+    gap = float(residuals[islands].mean())
+    return gap if abs(gap) * np.sqrt(islands.sum()) > 3 * residuals[~islands].std() else 0.0

@@ -1,0 +1,95 @@
+"""The base class of the classifiers."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+from sklearn.utils import Tags
+
+from sklearn_spatial._estimators.base import SpatialEstimator, results_of
+from sklearn_spatial._estimators.docstrings import documented
+from sklearn_spatial._types import Array
+
+
+class SpatialClassifier(ClassifierMixin, SpatialEstimator):
+    """The methods of every classifier."""
+
+    classes_: Array
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the accuracy. With ``unlabelled="keep"``, rows without a target do not count."""
+        return self._score_by(accuracy_score, X, y, sample_weight)
+
+    @documented()
+    def predict(self, X: Any, *, W: Any = None, M: Any = None, error_W: Any = None) -> Array:
+        """Return the likeliest class of each row.
+
+        Parameters
+        ----------
+        {rows}
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        likeliest = self.predict_proba(X, W=W, M=M, error_W=error_W).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    @documented()
+    def predict_proba(self, X: Any, *, W: Any = None, M: Any = None, error_W: Any = None) -> Array:
+        """Return each row's probability of each class.
+
+        With ``conditional=True`` the labels of the training neighbours in the same period
+        count, and a row's own never does. ``new_rows`` says whether the rows of ``X`` are each
+        other's neighbours too. A period after the last takes the last one's parameters; a row
+        alone has no neighbours there, and gets a plain model's probability.
+
+        Parameters
+        ----------
+        {rows}
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        return np.exp(self.predict_log_proba(X, W=W, M=M, error_W=error_W))
+
+    @documented()
+    def predict_log_proba(
+        self, X: Any, *, W: Any = None, M: Any = None, error_W: Any = None
+    ) -> Array:
+        """Return the logarithm of `predict_proba`, without underflow.
+
+        Parameters
+        ----------
+        {rows}
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_classes)
+        """
+        return results_of(self).log_probabilities(self._scores(X, W=W, M=M, error_W=error_W))
+
+    @documented()
+    def decision_function(
+        self, X: Any, *, W: Any = None, M: Any = None, error_W: Any = None
+    ) -> Array:
+        """Return the index of the second of two classes, or the log-odds of each of many.
+
+        Parameters
+        ----------
+        {rows}
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+            With two classes, positive where ``classes_[1]`` is the likelier; its logistic or
+            normal distribution function is the probability.
+        """
+        return results_of(self).decision(self._scores(X, W=W, M=M, error_W=error_W))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self._constants["outcome"] != "binary"
+        return tags

@@ -1,0 +1,245 @@
+"""The results of the linear model ``y = ρWy + Xβ + ε``."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from sklearn_spatial._data.targets import count_clusters
+from sklearn_spatial._data.training import TrainingData, Units
+from sklearn_spatial._inference import specification
+from sklearn_spatial._inference.curves import Curve
+from sklearn_spatial._inference.intervals import estimation_variance
+from sklearn_spatial._inference.response import Response
+from sklearn_spatial._inference.sandwich import cluster_cautions, observed_covariance
+from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
+from sklearn_spatial._models.linear.prediction import Equations, expected_deviation, precisions
+from sklearn_spatial._models.linear.two_stage import LinearLagFit, fit_linear_lag
+from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults
+from sklearn_spatial._predict.filters import lag_graphs
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._predict.latent import posterior_moments
+from sklearn_spatial._predict.results import label_sources, links_within
+from sklearn_spatial._predict.rowwise import RowwiseBatch, representatives
+from sklearn_spatial._regression.design import Design
+from sklearn_spatial._stored.format import record
+from sklearn_spatial._types import Array
+
+# The precision, for errors of variance one, that stands for a known target.
+_KNOWN = 1e6
+
+
+def two_stage_fit(training: TrainingData, settings: dict[str, Any], design: Design) -> LinearLagFit:
+    """Return the estimate with one lag for the map, or for each period."""
+    graph, C = lag_graphs(training).get("W"), settings.get("C", np.inf)
+    groups = None if settings.get("pool_lags", True) else training.period_codes
+    order = settings["instrument_order"]
+    return fit_linear_lag(design, training.y, graph, order, training.weights, groups=groups, C=C)
+
+
+@record("linear_results")
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LinearResults(UnitLagResults):
+    """Predictions and effects use ``lags`` and the ``stable_`` fields.
+
+    Those are the estimate itself, unless its lag is outside the stable region.
+    """
+
+    first_stage: float  # The F statistic of the instruments.
+    stable_theta: Array
+    stable_intercept: Any
+    stable_coef: Array
+    island_level: float  # What is added to the prediction of a unit without neighbours.
+
+    def attributes(self) -> dict[str, Any]:
+        rho = self.theta[-len(self.lags) :] if self.has_period_lags else float(self.theta[-1])
+        return super().attributes() | {"rho_": rho}
+
+    @property
+    def estimated_lags(self) -> Array:
+        """Each training unit's lag as estimated, stable or not."""
+        codes = self.training.period_codes if self.has_period_lags else -1
+        return self.theta[-len(self.lags) :][codes]
+
+    # Prediction.
+
+    def lags_and_levels(self, units: Units, origin: Array) -> tuple[Array, Array]:
+        """Return each unit's stable lag, and what its place adds to the intercept."""
+        codes = np.zeros(len(origin), int) if units.period_codes is None else units.period_codes
+        return self.lags[codes, 0], np.zeros(len(origin))
+
+    def unit_lags(self, units: Units, origin: Array) -> dict[str, Array]:
+        return {"W": self.lags_and_levels(units, origin)[0]}
+
+    def linear_predictor(self, units: Units, origin: Array) -> Array:
+        codes, graph = units.period_codes, units.graphs.get("W")
+        intercept = self.stable_intercept if codes is None else self.stable_intercept[codes]
+        mean = (
+            units.features @ self.stable_coef + intercept + self.lags_and_levels(units, origin)[1]
+        )
+        if graph is not None:
+            mean += self.island_level * (np.diff(graph.indptr) == 0)
+        return mean[:, None]
+
+    def links_needed(self) -> int:
+        # Distant units pass on the target's level, which may dwarf its standard deviation.
+        y = self.training.y
+        deviation, level = float(np.nanstd(y)) or 1.0, abs(float(np.nanmean(y)))
+        return links_within(self.strength, 1e-3 * deviation / (deviation + level))
+
+    def predict_jointly(self, batch: JointBatch, equivalent: Array | None = None) -> Array:
+        if self.graph is None:
+            return self.linear_predictor(batch, batch.origin)[batch.rows, 0]
+        mean = observed = self.means(batch)[:, 0]
+        if not (self.is_conditional and batch.labelled.any()):
+            return mean[batch.rows]
+        if batch.observed is not batch.features:
+            observed = self.means(replace(batch, features=batch.observed))[:, 0]
+        graph, sources = lag_graphs(self.training, batch)["W"], label_sources(batch)
+        deviation = expected_deviation(
+            graph,
+            self.unit_lags(batch, batch.origin)["W"],
+            self.training.y[sources] - observed,
+            batch.labelled,
+            self.self_influence(sources),
+            equivalent,
+        )
+        return (mean + deviation)[batch.rows]
+
+    def predict_rowwise(self, batch: RowwiseBatch) -> Array:
+        if not self.is_conditional:
+            return self.reduced_form(batch)[0][:, 0]
+        if batch.units is None:
+            lags = self.unit_lags(batch, batch.origin)["W"]
+            own = self.linear_predictor(batch, batch.origin)[:, 0]
+            return self._equations.at(batch.links["W"], lags, own)
+        # The neighbours' targets are given, so no change comes back through them.
+        return self._held_out[batch.units] + self.change_in_features(batch)[:, 0]
+
+    @cached_property
+    def _held_out(self) -> Array:
+        """Each training unit's prediction from the targets of the others."""
+        return self.predict_jointly(self.trained, representatives(self.matcher, self.counted))
+
+    @cached_property
+    def _equations(self) -> Equations:
+        batch, y, labelled = self.trained, self.training.y, self.training.labelled
+        if not labelled.all():
+            y = np.where(labelled, y, self.predict_jointly(batch))
+        own = self.linear_predictor(batch, batch.origin)[:, 0]
+        assert self.graph is not None
+        return Equations(self.graph, self.unit_lags(batch, batch.origin)["W"], y, own)
+
+    def relative_variance(self, batch: JointBatch) -> Array:
+        """Return the variance of each row's target about its prediction, if Var(ε) were one."""
+        if self.graph is None or not (self.is_conditional and batch.labelled.any()):
+            return self.sigmas(batch) ** 2
+        lags, graph = (
+            self.unit_lags(batch, batch.origin)["W"],
+            lag_graphs(self.training, batch)["W"],
+        )
+        if batch.labelled.all():
+            return 1 / precisions(graph, lags)[batch.rows]
+        (_, operator), zeros = next(self.operators(batch)), np.zeros(graph.n)
+        try:
+            moments = posterior_moments(operator, zeros[:, None], _KNOWN * batch.labelled, zeros)
+        except FactorTooLarge:  # With so many links, the neighbours say little of any one unit.
+            return self.sigmas(batch) ** 2
+        return moments[2][batch.rows]
+
+    def outcome_interval(self, X: Any, alpha: float) -> Array:
+        training, relative = self.training, self.relative_variance(self.trained)
+        known, weights = training.labelled, training.weights
+        errors = (training.y - self.predict_jointly(self.trained))[known]
+        weights = None if weights is None else weights[known]
+        scale = float(np.average(errors**2 / relative[known], weights=weights))
+
+        def rowwise(batch: RowwiseBatch) -> Array:
+            units = batch.units
+            return scale * (batch.mean(relative, 1.0) if units is None else relative[units])
+
+        def distant(batch: RowwiseBatch, rows: Array) -> Array:
+            own = known & (
+                (0 if training.period_codes is None else training.period_codes) == batch.period
+            )
+            errors = training.y[own] - self._plain_model(training.own_features[own], batch.period)
+            return np.full(len(rows), np.mean(errors**2) if own.any() else scale)
+
+        variance = self.evaluate(
+            X, lambda batch: scale * self.relative_variance(batch), rowwise, distant, whole=True
+        )
+        variance += estimation_variance(self, X, self.is_conditional)
+        n = int(known.sum())
+        degrees = max(n - self.design.matrix.shape[1] - len(training.linked), 1)
+        half = -special.stdtrit(degrees, alpha / 2) * np.sqrt(variance * n / degrees)
+        return self.predict(X)[:, None] + half[:, None] * [-1, 1]
+
+    # Inference.
+
+    @cached_property
+    def two_stage(self) -> LinearLagFit:
+        return two_stage_fit(self.training, self.settings, self.design)
+
+    @property
+    def residuals(self) -> Array:
+        return self.two_stage.residuals
+
+    @property
+    def response(self) -> Response:
+        return self.response_at(self.stable_theta, Curve())
+
+    @property
+    def _errors_allow(self) -> dict[str, bool]:
+        """What the covariance allows for. A missing target's error passes to its neighbours."""
+        training, cov_type, is_clustered = self.training, self.options.cov_type, self.n_clusters > 0
+        near = self.graph is not None and (cov_type == "spatial" or not training.labelled.all())
+        uneven = near or training.is_weighted or is_clustered or cov_type != "independent"
+        return {
+            "uneven variance": bool(uneven),
+            f"{self.n_clusters:,} clusters": is_clustered,
+            "correlated neighbours": near,
+        }
+
+    @property
+    def n_clusters(self) -> int:
+        return 0 if self.clusters is None else count_clusters(self.training, self.clusters)
+
+    def sampling_covariance(self) -> Array:
+        uneven, _, near = self._errors_allow.values()
+        if not uneven:
+            return self.constant_covariance
+        graph = self.training.graphs["W"] if near else None
+        return observed_covariance(self.two_stage.scores, self.clusters, graph)
+
+    @property
+    def model_name(self) -> str:
+        return "linear"
+
+    @property
+    def method(self) -> str:
+        return "least squares" if self.graph is None else "two-stage least squares"
+
+    def goodness_of_fit(self) -> dict[str, str]:
+        """Return the summary's lines on the residuals and the instruments."""
+        training, known = self.training, self.training.labelled
+        weights = None if training.weights is None else training.weights[known]
+        mean = self.means(self.trained)[known, 0]
+        (own, shared), (_, other) = np.cov(training.y[known], mean, aweights=weights, ddof=0)
+        explained = shared**2 / (own * other) if other > 1e-20 * own > 0 else 0.0
+        facts = {"Sum of squared residuals": f"{self.residuals @ self.residuals:.6g}"}
+        facts["R² (squared correlation, unconditional)"] = f"{explained:.4f}"
+        if self.graph is not None:
+            facts["Instrument strength (first-stage F)"] = f"{self.first_stage:.1f}"
+        return facts
+
+    def fit_facts(self) -> dict[str, str]:
+        allowed = ", ".join(what for what, is_so in self._errors_allow.items() if is_so)
+        covariance = f"allows for {allowed}" if allowed else "independent, of one variance"
+        return {"Covariance": covariance} | self.goodness_of_fit()
+
+    def cautions(self) -> list[str]:
+        is_weak = self.graph is not None and self.first_stage < specification.WEAK_INSTRUMENTS
+        cautions = super().cautions() + [specification.WEAK_CAUTION] * is_weak
+        return cautions + (cluster_cautions(self.n_clusters) if self.n_clusters else [])

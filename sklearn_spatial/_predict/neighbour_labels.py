@@ -1,0 +1,52 @@
+"""What the training labels add to the index of rows to predict."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from sklearn_spatial._data.matching import Matcher
+from sklearn_spatial._predict.conditioning import Conditioning
+from sklearn_spatial._predict.evidence import Evidence, Outgoing
+from sklearn_spatial._predict.filters import lag_graphs
+from sklearn_spatial._predict.joint import JointBatch
+from sklearn_spatial._predict.results import label_sources
+from sklearn_spatial._predict.rowwise import RowwiseBatch, shared_folds
+from sklearn_spatial._types import Array
+
+
+@dataclass(frozen=True)
+class NeighbourLabels:
+    """Applies a fitted ``Conditioning``. Messages among the training units are passed once."""
+
+    conditioning: Conditioning | None
+    matcher: Matcher
+    trained: JointBatch
+
+    def shift(self, batch: JointBatch | RowwiseBatch, index: Array) -> Array | float:
+        """Return what the labels add to the rows' unconditional ``index``."""
+        conditioning, training = self.conditioning, self.matcher.training
+        if conditioning is None or (isinstance(batch, JointBatch) and not batch.labelled.any()):
+            return 0.0
+        if isinstance(batch, JointBatch):
+            sources, graphs = label_sources(batch), [*lag_graphs(training, batch).values()]
+            evidence = conditioning.evidence(graphs, sources, batch.rows)
+            return conditioning.shift(evidence, index, sources[batch.rows])
+        if batch.units is None:
+            pairs = zip(training.linked, self._outgoing, strict=True)
+            evidence = [messages.to(batch.links[name]) for name, messages in pairs]
+        else:
+            evidence = [Evidence(*(part[batch.units] for part in each)) for each in self._held_out]
+        return conditioning.shift(evidence, index, batch.origin)
+
+    @cached_property
+    def _outgoing(self) -> list[Outgoing]:
+        assert self.conditioning is not None
+        return self.conditioning.outgoing([*lag_graphs(self.matcher.training).values()])
+
+    @cached_property
+    def _held_out(self) -> list[Evidence]:
+        """The evidence on each training unit from the labels outside its own fold."""
+        assert self.conditioning is not None
+        folds = shared_folds(self.matcher, self.conditioning.folds)
+        graphs, trained = [*lag_graphs(self.matcher.training).values()], self.trained
+        conditioning = replace(self.conditioning, folds=folds)
+        return conditioning.evidence(graphs, label_sources(trained), trained.rows)
