@@ -21,7 +21,7 @@ _NOISE = 0.05
 _NEARLY_DONE = 0.15
 # Under separation the steps still move an index this far, although they gain nothing. They do so
 # at an outlier too, but there they shrink within a few such idle steps.
-LONG_STEP, IDLE_STEPS = 0.05, 2
+_LONG_STEP, _IDLE_STEPS = 0.05, 2
 
 
 def silent(message: str) -> None:
@@ -105,7 +105,7 @@ def newton(
         return np.clip(theta + change, lower, upper)
 
     def diverges() -> bool:
-        return index_change is not None and bool(index_change(theta, step) > LONG_STEP)
+        return index_change is not None and bool(index_change(theta, step) > _LONG_STEP)
 
     def result(converged: bool, separated: bool) -> NewtonResult:
         final = theta if index_change is None or separated else moved(step)
@@ -123,7 +123,7 @@ def newton(
             return NewtonResult(moved(step), at, step, n_iter, True, False)
         if length < tol or at.value < enough:
             n_idle, separated = n_idle + 1, diverges()
-            if not separated or n_idle > IDLE_STEPS or at.value < enough:
+            if not separated or n_idle > _IDLE_STEPS or at.value < enough:
                 return result(True, separated)
 
         # 2. Shorten a step that fails, and then turn it towards the gradient. The gain of an idle
@@ -145,13 +145,3 @@ def newton(
                 tried, trial = shorter, better
         theta, at = moved(tried), trial
     return result(False, diverges())
-
-
-Local = Quadratic
-
-
-def descend(
-    evaluate: Callable[[Array], Quadratic], theta: Array, limits: Array, **options: Any
-) -> NewtonResult:
-    """Call `newton` by its former name."""
-    return newton(evaluate, theta, limits=limits, **options)

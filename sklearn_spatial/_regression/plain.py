@@ -6,11 +6,9 @@ import numpy as np
 
 from sklearn_spatial._compile import over_rows
 from sklearn_spatial._linalg.algebra import CHUNK
-from sklearn_spatial._linalg.newton import IDLE_STEPS, LONG_STEP, Quadratic, newton
+from sklearn_spatial._linalg.newton import Quadratic, newton
 from sklearn_spatial._regression.links import Link
 from sklearn_spatial._types import Array
-
-__all__ = ["IDLE_STEPS", "LONG_STEP"]
 
 SEPARATION = (
     "The fit did not converge: some features separate the classes perfectly, so their "

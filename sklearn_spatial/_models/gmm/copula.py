@@ -1,6 +1,7 @@
 """Outcomes of all periods, drawn with the fitted probabilities and the observed dependence."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy import sparse
 
 from sklearn_spatial._compile import in_threads
 from sklearn_spatial._inference.sandwich import sums_by
-from sklearn_spatial._linalg.filter import Operator, SpatialFilter
+from sklearn_spatial._linalg.filter import Operator
 from sklearn_spatial._linalg.sweeps import SparseRows
 from sklearn_spatial._models.gmm.problem import Period
 from sklearn_spatial._models.gmm.simulation import LARGE, ClusterEffect, Simulator, draw_classes
@@ -51,14 +52,11 @@ class Copula:
     def simulators(self) -> list[Simulator]:
         found = []
         for t, period in enumerate(self.periods):
-            spatial_filter = period.filter
-            if spatial_filter.inverse != "exact":
-                # Series and limit inverses understate the dependence at a distance.
-                spatial_filter = SpatialFilter(
-                    spatial_filter.n, spatial_filter.lagged, spatial_filter.errors
-                )
-            ranks = feature_ranks(period.X) if spatial_filter.n <= LARGE else None
-            found.append(Simulator(spatial_filter, ranks, self._seed + t))
+            # Series and limit inverses understate the dependence at a distance.
+            own = period.filter
+            exact = own if own.inverse == "exact" else replace(own, inverse="exact")
+            ranks = feature_ranks(period.X) if own.n <= LARGE else None
+            found.append(Simulator(exact, ranks, self._seed + t))
         return found
 
     def raw_residuals(self, t: int, classes: Array, label: int) -> Array:

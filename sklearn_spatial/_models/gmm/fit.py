@@ -21,19 +21,13 @@ from sklearn_spatial._rows.table import examples
 def fit_by_linearized_gmm(fitting: Fitting) -> GMMResults:
     problem = _checked_problem(fitting)
     found = fit_linearized(problem, adjust=fitting.settings["adjust"], report=fitting.report)
-    base, others = base_and_others(fitting.training, fitting.settings)
-    to_user = UserScale(problem, fitting.training.ranks, base).table_rows(others)
-    own = {"replaced": found.replaced, "adjustment": found.adjustment}
-    return _results(
-        fitting, problem, found.estimate, linearized_params=to_user @ found.first_theta, **own
-    )
+    return _results(fitting, problem, found)
 
 
 def fit_by_full_gmm(fitting: Fitting) -> GMMResults:
     problem = _checked_problem(fitting)
     options = {name: fitting.settings[name] for name in ("second_step", "max_iter", "tol")}
-    found = fit_gmm(problem, report=fitting.report, **options)
-    return _results(fitting, problem, found.estimate, anchor=found.anchor)
+    return _results(fitting, problem, fit_gmm(problem, report=fitting.report, **options))
 
 
 def separation_warning(training: TrainingData, settings: dict[str, Any]) -> str:
@@ -68,14 +62,15 @@ def _checked_problem(fitting: Fitting) -> Problem:
     return problem
 
 
-def _results(fitting: Fitting, problem: Problem, estimate: Estimate, **own: Any) -> GMMResults:
+def _results(fitting: Fitting, problem: Problem, estimate: Estimate) -> GMMResults:
     """Put an estimate on the user's scale, and learn what the neighbours' labels add to it."""
     training, settings, theta = fitting.training, fitting.settings, estimate.theta
-    scale = UserScale(problem, training.ranks, base_and_others(training, settings)[0])
+    base, others = base_and_others(training, settings)
+    scale, first = UserScale(problem, training.ranks, base), estimate.first_theta
     intercepts, coef = scale.intercepts @ theta, (scale.coefficients @ theta).T
     if settings["outcome"] == "binary":
         intercepts, coef = intercepts[1:] - intercepts[:1], coef[1:] - coef[:1]
-    for text in estimate.troubles:
+    for text in estimate.warnings:
         text = separation_warning(training, settings) if text == SEPARATION else text
         fitting.warn(text, ConvergenceWarning)
     fitting.report("neighbours' labels")
@@ -90,5 +85,8 @@ def _results(fitting: Fitting, problem: Problem, estimate: Estimate, **own: Any)
         strength=float(1 - np.prod(1 - problem.strength(theta), axis=1).min()),
         n_iter=estimate.n_iter,
         conditioning=fit_conditioning(graphs, training, estimate.index, link, fitting.seed),
-        **own,
+        anchor=estimate.preliminary,
+        replaced=estimate.replaced,
+        adjustment=estimate.adjustment,
+        linearized_params=None if first is None else scale.table_rows(others) @ first,
     )

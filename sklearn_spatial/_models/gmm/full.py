@@ -5,7 +5,6 @@ of the spatial lag operator in nonlinear models", section 2.2. The optimal instr
 residuals' expected gradient over their variance, which is the Jacobian of the index.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -18,17 +17,9 @@ from sklearn_spatial._models.gmm.marginal import (
     maximise_from_plain,
     penalise_if_separated,
 )
-from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._models.gmm.problem import Estimate, Problem, stacked
 from sklearn_spatial._regression.convergence import not_converged, on_boundary
 from sklearn_spatial._types import Array
-
-
-@dataclass(frozen=True)
-class GMMFit:
-    """``anchor`` is the estimate at which the last step's conditions were set."""
-
-    estimate: Estimate
-    anchor: Array
 
 
 def _minimize(
@@ -50,13 +41,13 @@ def _minimize(
 
 def fit_gmm(
     problem: Problem, *, second_step: str | None, max_iter: int, tol: float, report: Report = silent
-) -> GMMFit:
+) -> Estimate:
     """Estimate the coefficients and the lags."""
     plain = fit_unlagged(problem)
     if not problem.has_links.any() or plain.is_perfect:
-        return GMMFit(plain.estimate, plain.theta)
+        return plain.estimate(preliminary=plain.theta)
     problem, plain = penalise_if_separated(problem, plain)
-    theta = anchor = plain.theta
+    theta = preliminary = plain.theta
 
     # 1. The marginal fit without errors is a consistent start that does not diverge.
     bounds, has_errors = problem.bounds(), problem.filter.errors is not None
@@ -74,7 +65,7 @@ def fit_gmm(
         steps = ["instruments", "instruments"] if has_errors else []
     solve = partial(fit_marginal, problem, limits=bounds)
     for step in steps:
-        anchor, conditions = theta, conditions_at(problem, step, theta)
+        preliminary, conditions = theta, conditions_at(problem, step, theta)
         solve = partial(_minimize, conditions)
         found = solve(theta, max_iter=max_iter, tol=0.1, approximate=True, report=report)
         theta, n_iter = found.theta, n_iter + found.n_iter
@@ -92,12 +83,12 @@ def fit_gmm(
             [index.choice for index in problem.indices_at(better, approximate=True)],
         )
 
-    troubles = plain.troubles + ([] if found.converged else [not_converged(max_iter)])
-    troubles += on_boundary(theta[problem.n_beta :], problem.limits)
+    warnings = plain.warnings + ([] if found.converged else [not_converged(max_iter)])
+    warnings += on_boundary(theta[problem.n_beta :], problem.limits)
     slack = 2 + 0.01 * problem.total_weight
     if problem.log_likelihood(found.last.extra) < plain.log_likelihood - slack:
-        troubles.append(
+        warnings.append(
             f"The estimate fits worse than the plain {problem.name}, as happens when the "
             'moments are weak. Use second_step="instruments".'
         )
-    return GMMFit(Estimate.of(theta, choices, n_iter, troubles), anchor)
+    return Estimate(theta, stacked(choices), n_iter, warnings, preliminary)

@@ -25,16 +25,26 @@ from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
 
 
-class ChoiceInference:
-    """What every estimate has, whatever gives its covariance."""
+class MomentInference:
+    """The covariance and the tests of an estimate from moment conditions."""
 
-    def __init__(self, problem: Problem, theta: Array) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Array,
+        influence: Callable[["MomentInference"], list[Influence]],
+        *,
+        cov_type: str,
+        seed: int,
+        clusters: Array | None = None,
+        is_weighted: bool = False,
+    ) -> None:
         self.problem, self.theta, self.design = problem, theta, problem.design
-
-    @cached_property
-    def covariance(self) -> Array:
-        """The covariance of theta."""
-        raise NotImplementedError
+        self._influence, self._cov_type, self._seed = influence, cov_type, seed
+        self._clusters, self._is_weighted = clusters, is_weighted
+        self._has_lag = problem.has_links[:, : len(problem.filter.lagged)]
+        # A covariance is a sum over units, so on a large map an approximate σ is enough.
+        self.approximate = max(period.filter.n for period in problem.periods) > LARGE
 
     @cached_property
     def indices(self) -> list[Index]:
@@ -57,36 +67,6 @@ class ChoiceInference:
         return specification.has_signal(
             self.plain.log_likelihood - self._null_log_likelihood, count
         )
-
-    def facts(self) -> dict[str, str]:
-        fitted = self.problem.log_likelihood([index.choice for index in self.indices])
-        explained = 1 - fitted / self._null_log_likelihood if self._null_log_likelihood else 0.0
-        return {"Pseudo R² (McFadden, unconditional)": f"{explained:.4f}"}
-
-    def cautions(self) -> list[str]:
-        return []
-
-
-class MomentInference(ChoiceInference):
-    """The covariance and the tests of an estimate from moment conditions."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        theta: Array,
-        influence: Callable[["MomentInference"], list[Influence]],
-        *,
-        cov_type: str,
-        seed: int,
-        clusters: Array | None = None,
-        is_weighted: bool = False,
-    ) -> None:
-        super().__init__(problem, theta)
-        self._influence, self._cov_type, self._seed = influence, cov_type, seed
-        self._clusters, self._is_weighted = clusters, is_weighted
-        self._has_lag = problem.has_links[:, : len(problem.filter.lagged)]
-        # A covariance is a sum over units, so on a large map an approximate σ is enough.
-        self.approximate = max(period.filter.n for period in problem.periods) > LARGE
 
     @property
     def is_robust(self) -> bool:
@@ -193,7 +173,10 @@ class MomentInference(ChoiceInference):
 
     def facts(self) -> dict[str, str]:
         clustered = f", {self._n_clusters:,} clusters" * (self._clusters is not None)
-        facts = {"Covariance": self._cov_type + clustered, **super().facts()}
+        fitted = self.problem.log_likelihood([index.choice for index in self.indices])
+        explained = 1 - fitted / self._null_log_likelihood if self._null_log_likelihood else 0.0
+        facts = {"Covariance": self._cov_type + clustered}
+        facts["Pseudo R² (McFadden, unconditional)"] = f"{explained:.4f}"
         if self._has_lag.any():
             facts["Over-identification (Hansen J)"] = str(self.overidentification)
             facts["Instrument strength (first-stage F)"] = f"{self.instrument_strength:.1f}"

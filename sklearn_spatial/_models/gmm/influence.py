@@ -67,10 +67,10 @@ def marginal_influence(
 
 
 def gmm_influence(
-    problem: Problem, theta: Array, step: str | None, anchor: Array
+    problem: Problem, theta: Array, step: str | None, preliminary: Array
 ) -> list[Influence]:
-    """Return the influence of a GMM estimate whose conditions were set at ``anchor``."""
-    conditions = conditions_at(problem, step, anchor)
+    """Return the influence of a GMM estimate whose conditions were set at ``preliminary``."""
+    conditions = conditions_at(problem, step, preliminary)
     _, slopes, indices = conditions.at(theta)
     responses = conditions.unweighted(slopes @ inverse(slopes.T @ slopes + problem.penalty))
     found = []

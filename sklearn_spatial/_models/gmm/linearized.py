@@ -24,7 +24,7 @@ from sklearn_spatial._models.gmm.marginal import (
     maximise_from_plain,
     penalise_if_separated,
 )
-from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._models.gmm.problem import Estimate, Problem, stacked
 from sklearn_spatial._regression.instruments import Instruments
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
@@ -125,16 +125,6 @@ def adjustment(moments: Sequence[Moments]) -> tuple[float, Array]:
     return factor, np.concatenate(slopes) / trace
 
 
-@dataclass(frozen=True)
-class LinearizedFit:
-    """``replaced``: the linear estimate was unusable, and ``estimate`` is the marginal fit."""
-
-    estimate: Estimate
-    first_theta: Array
-    adjustment: float
-    replaced: bool
-
-
 def better_classes(problem: Problem) -> str:
     """Name the classes that estimate a strong lag well."""
     if problem.periods[0].n_indices > 1:
@@ -142,12 +132,12 @@ def better_classes(problem: Problem) -> str:
     return "SpatialLogitGMM, SpatialProbitGMM or SpatialProbitML"
 
 
-def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -> LinearizedFit:
+def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -> Estimate:
     """Return the paper's estimate, or a valid fit where that is not one."""
     report("plain model")
     plain, periods, k = fit_unlagged(problem), problem.periods, problem.n_beta
     if not problem.has_links.any() or plain.is_perfect:
-        return LinearizedFit(plain.estimate, plain.theta, 1.0, False)
+        return plain.estimate(first_theta=plain.theta)
     solved = linearize(problem, plain, report)
     theta, first_theta = solved.theta, solved.first.theta
     del solved  # The instruments are the largest arrays of a fit.
@@ -173,8 +163,7 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         if problem.log_likelihood(choices) >= plain.log_likelihood - slack:
             factor = factor if adjust else 1.0
             theta, index = np.append(factor * theta[:k], theta[k:]), factor * np.vstack(indices)
-            estimate = Estimate(theta, index, plain.n_iter, plain.troubles)
-            return LinearizedFit(estimate, first_theta, factor, False)
+            return Estimate(theta, index, plain.n_iter, plain.warnings, None, first_theta, factor)
         reason = f"fits worse than the plain {problem.name}"
 
     bounds = problem.bounds(FALLBACK_EDGE)
@@ -189,5 +178,5 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         f"stable lag instead ({after}), with coefficients fitted to it; linearized_params_ keeps "
         f"the linear solve. For a strong lag, use {better_classes(problem)}."
     )
-    estimate = Estimate.of(found.theta, found.last.extra, found.n_iter, [*plain.troubles, notice])
-    return LinearizedFit(estimate, first_theta, 1.0, True)
+    index, warnings = stacked(found.last.extra), [*plain.warnings, notice]
+    return Estimate(found.theta, index, found.n_iter, warnings, None, first_theta, replaced=True)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._linalg.newton import NewtonResult, Quadratic, Report, newton
-from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._models.gmm.problem import Estimate, Problem, stacked
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.plain import SEPARATION, fit_plain
 from sklearn_spatial._regression.regressors import Regressors
@@ -60,12 +60,11 @@ class UnlaggedFit:
         return self.log_likelihood > -_PERFECT
 
     @property
-    def troubles(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return [] if self.divergence is None else [SEPARATION]
 
-    @property
-    def estimate(self) -> Estimate:
-        return Estimate.of(self.theta, self.choices, self.n_iter, self.troubles)
+    def estimate(self, **fields: Any) -> Estimate:
+        return Estimate(self.theta, stacked(self.choices), self.n_iter, self.warnings, **fields)
 
 
 def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> UnlaggedFit:

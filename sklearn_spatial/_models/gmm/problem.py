@@ -5,7 +5,7 @@ the coefficients (by feature, then class) and the lags (by period unless pooled,
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,22 +29,25 @@ _PATCHES, _PATCH = 6, 2_048
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a solver returns.
-
-    ``index`` may rest on an approximate σ. ``troubles`` are warnings, which the summary repeats.
-    """
+    """What a solver returns. ``index`` covers all periods, and may rest on an approximate σ."""
 
     theta: Array
     index: Array
     n_iter: int
-    troubles: list[str] = field(default_factory=list)
+    warnings: list[str]
+    # Of full GMM: the estimate at which the last step's moment conditions were set.
+    preliminary: Array | None = None
+    # Of linearised GMM: the first linear solve, the factor on the coefficients, and whether the
+    # marginal fit has replaced an unusable estimate.
+    first_theta: Array | None = None
+    adjustment: float = 1.0
+    replaced: bool = False
+    estimate = property(lambda self: self)
 
-    @classmethod
-    def of(
-        cls, theta: Array, choices: Sequence[Choice], n_iter: int, troubles: list[str]
-    ) -> "Estimate":
-        """Return an estimate whose index covers all periods."""
-        return cls(theta, np.vstack([choice.index for choice in choices]), n_iter, troubles)
+
+def stacked(choices: Sequence[Choice]) -> Array:
+    """Return the index of all periods."""
+    return np.vstack([choice.index for choice in choices])
 
 
 @dataclass(frozen=True)
@@ -303,12 +306,3 @@ def make_problem(
     centring = np.eye(n_indices) - (n_indices > 1) / (n_indices + 1)
     penalty[np.ix_(shared, shared)] = np.kron(design.squared_coefficients, centring) / C
     return Problem(design, periods, spatial_filter, penalty, instrument_order)
-
-
-def by_frequency(y: Array) -> Array:
-    """Return the classes from the commonest down, ties in the order of their first units.
-
-    Solvers number many classes in this order, so that their names change nothing.
-    """
-    _, first, counts = np.unique(y[y >= 0], return_index=True, return_counts=True)
-    return np.lexsort([first, -counts])

@@ -77,9 +77,8 @@ class Sampling:
         def scores() -> Iterator[Array]:
             for period, choice, part in zip(self._periods, self._choices, influences, strict=True):
                 residuals = choice.raw_residuals(period.y)
-                for rows in (
-                    slice(start, start + CHUNK) for start in range(0, len(residuals), CHUNK)
-                ):
+                for start in range(0, len(residuals), CHUNK):
+                    rows = slice(start, start + CHUNK)
                     if left_out and part.left_out:
                         yield part.left_out(rows)
                     else:

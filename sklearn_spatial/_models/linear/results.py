@@ -136,10 +136,8 @@ class LinearResults(UnitLagResults):
         """Return the variance of each row's target about its prediction, if Var(ε) were one."""
         if self.graph is None or not (self.is_conditional and batch.labelled.any()):
             return self.sigmas(batch) ** 2
-        lags, graph = (
-            self.unit_lags(batch, batch.origin)["W"],
-            lag_graphs(self.training, batch)["W"],
-        )
+        lags = self.unit_lags(batch, batch.origin)["W"]
+        graph = lag_graphs(self.training, batch)["W"]
         if batch.labelled.all():
             return 1 / precisions(graph, lags)[batch.rows]
         (_, operator), zeros = next(self.operators(batch)), np.zeros(graph.n)

@@ -68,7 +68,7 @@ def lags_and_shifts(mean_lag: float, deviations: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class _Iterate:
+class _ScoringStep:
     lags: Array
     shifts: Array
     beta: Array
@@ -85,7 +85,7 @@ class _LocalBinaryModel:
         self.X, self.y, self.graph, self.link, self.weights = X, y, graph, link, weights
         self.sigmas = SigmaTable(graph)
 
-    def at(self, lags: Array, shifts: Array) -> _Iterate:
+    def at(self, lags: Array, shifts: Array) -> _ScoringStep:
         """Fit β at given lags, so that it never belongs to a lag that was clipped."""
         operator = varying_filter(self.graph, lags / self.graph.radius)
         sigma, log_slope = self.sigmas.at(lags)
@@ -98,12 +98,12 @@ class _LocalBinaryModel:
         # A smooth surface moves a unit's lag and its neighbours' together.
         lagged = operator.mean(self.graph.rows.times(mean)) / self.graph.radius
         slope = (lagged - mean * log_slope) / sigma
-        return _Iterate(lags, shifts, fit.beta, fit.index, fit.log_likelihood, filtered, slope)
+        return _ScoringStep(lags, shifts, fit.beta, fit.index, fit.log_likelihood, filtered, slope)
 
-    def constant(self, lag: float) -> _Iterate:
+    def constant(self, lag: float) -> _ScoringStep:
         return self.at(np.full(self.graph.n, lag), np.zeros(self.graph.n))
 
-    def linearize(self, state: _Iterate, mean_lag: float, local: int) -> MixedProblem:
+    def linearize(self, state: _ScoringStep, mean_lag: float, local: int) -> MixedProblem:
         """Return the regression that gives the next surface."""
         score = self.link.residuals(state.index, self.y)[0]
         target = score / row_scales(self.link, state.index) ** 2

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from sklearn_spatial._inference.sandwich import observed_covariance
 from sklearn_spatial._inference.specification import has_signal
 from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._models.fitting import Fitting
@@ -53,12 +54,9 @@ def fit_local_regression(fitting: Fitting, X: Any) -> LocalLinearResults:
         to_user = design.to_user @ found.to_params[:-1, -found.surface.problem.local :]
         to_user = to_user[[0, *(1 + k for k in features)]]
         parts = found.surface, found.to_params, found.own_part, constant.lagged
-        theta, local, bandwidth = (
-            found.params,
-            LocalPart(*parts, features, to_user),
-            found.bandwidth,
-        )
-        if not found.settled:
+        theta, bandwidth = found.params, found.bandwidth
+        local = LocalPart(*parts, features, to_user)
+        if not found.converged:
             fitting.warn(
                 "The quadratic moment gave no settled estimate, so the fit does without it. That "
                 "happens with a lag near one, or a very narrow window. Set quadratic=False.",
@@ -79,7 +77,7 @@ def fit_local_classification(fitting: Fitting) -> LocalBinaryResults:
     covariance = inverse(plain.curvature)
     if weights is not None:
         scores = (weights * row_scales(link, plain.index))[:, None] * X @ covariance
-        covariance = scores.T @ scores
+        covariance = observed_covariance(scores)
     if plain.separated:
         fitting.warn(separation_warning(training, settings), ConvergenceWarning)
     theta, own = np.append(plain.beta, 0.0), dict[str, Any](n_iter=plain.n_iter)
@@ -127,10 +125,8 @@ def _smoothing(fitting: Fitting) -> Smoothing:
             f"With adaptive=True the bandwidth counts neighbours, so it must be a whole "
             f"number. Got {given!r} instead."
         )
-    windows, bandwidth = (
-        Windows(points_of(fitting.training)),
-        None if given == "cv" else float(given),
-    )
+    windows = Windows(points_of(fitting.training))
+    bandwidth = None if given == "cv" else float(given)
     return Smoothing(
         windows, bandwidth, adaptive, fitting.settings["local_intercept"], fitting.report
     )

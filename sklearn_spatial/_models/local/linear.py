@@ -39,7 +39,7 @@ class LocalLinearFit:
     """``params`` is ``(beta, rho)`` with the local parts at their means.
 
     ``to_params`` takes the surface's γ to that scale. ``own_part`` is what the equations that
-    hold a unit's target, by lying in its window, add to its fitted value. ``settled`` is false if
+    hold a unit's target, by lying in its window, add to its fitted value. ``converged`` is false if
     the quadratic moment was asked for, and had to be dropped.
     """
 
@@ -48,7 +48,7 @@ class LocalLinearFit:
     surface: Surface
     bandwidth: float
     own_part: Array
-    settled: bool
+    converged: bool
 
 
 class _ResidualRegression:
@@ -196,9 +196,11 @@ def fit_local_linear(
     surface = fit_surface(problem, windows, choice.widths, choice.prior_sd, shrinkage)
     if quadratic and (sharper := _with_quadratic_moment(equations, surface, smoothing)):
         surface, shrinkage = sharper, LagShrinkage(0.0, 0.0)
-    settled = quadratic == (surface.problem.evidence is not None)
+    converged = quadratic == (surface.problem.evidence is not None)
 
     params = np.append(constant.beta, constant.rho) + equations.to_params @ surface.coef
     own = omitted_part(surface, windows, rows_holding_target(graph.matrix), shrinkage)
     own_part = equations.noise * equations.local_part(own)
-    return LocalLinearFit(params, equations.to_params, surface, choice.bandwidth, own_part, settled)
+    return LocalLinearFit(
+        params, equations.to_params, surface, choice.bandwidth, own_part, converged
+    )

@@ -133,10 +133,8 @@ class LocalLinearResults(LinearResults):
     def cautions(self) -> list[str]:
         if (local := self.local) is None:
             return super().cautions()
-        cautions, edge = (
-            super().cautions() + shared.local_cautions(self, local),
-            self._largest_lag(local),
-        )
+        cautions = super().cautions() + shared.local_cautions(self, local)
+        edge = self._largest_lag(local)
         if beyond := np.sum(np.abs(self.estimated_lags) > edge * (1 + 1e-6)):
             cautions.append(
                 f"The lag of {beyond:,} units is beyond ±{edge:.3g}. Predictions and effects "

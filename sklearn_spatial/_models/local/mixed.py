@@ -228,7 +228,7 @@ class Surface:
         total, count = self.windows.sums_at(places, self._widths_at(places), pooled).T
         return (total + 0.01 * values.mean()) / (count + 0.01)
 
-    def is_starved(self) -> bool:
+    def has_empty_windows(self) -> bool:
         """Whether most windows hold next to nothing but their own unit."""
         counts = self.windows.sums(self.widths, np.ones((len(self.widths), 1)))
         return bool(np.median(counts) < 1.5)

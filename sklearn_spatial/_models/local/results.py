@@ -114,6 +114,6 @@ def local_cautions(results: UnitLagResults, local: LocalPart) -> list[str]:
             results.graph is not None and results.settings.get("quadratic")
         ),
         "Most windows hold no unit but their own. Is the bandwidth in the unit of the "
-        'coordinates? Widen it, or use bandwidth="cv".': local.surface.is_starved(),
+        'coordinates? Widen it, or use bandwidth="cv".': local.surface.has_empty_windows(),
     }
     return [text for text, is_due in applies.items() if is_due]
