@@ -59,7 +59,7 @@ class NamedColumns:
         return cls(parameter, names, levels)
 
     def read(self, rows: Rows) -> Array:
-        """Return floats; or for labels their codes, with -1 for a level that the fit lacked."""
+        """Return floats, or codes for labels. Levels that the fit lacked get -1, -2 and so on."""
         found = []
         for k, name in enumerate(self.names):
             column, what = rows.column(name, self.parameter), f"{self.parameter} (column {name!r})"
@@ -71,6 +71,7 @@ class NamedColumns:
             else:
                 codes, given = pd.factorize(column)
                 known = pd.Index(self.levels[k], tupleize_cols=False).get_indexer(np.asarray(given))
+                known = np.where(known < 0, -np.cumsum(known < 0), known)
                 values, invalid = np.append(known, -1)[codes], codes < 0
             if invalid.any():
                 raise ValueError(
