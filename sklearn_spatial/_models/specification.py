@@ -23,11 +23,8 @@ from sklearn_spatial._models.linear.residual_tests import (
 )
 from sklearn_spatial._models.linear.results import LinearResults
 
-ROWS = RESIDUALS, FEATURES, TWO_LAGS = (
-    "residual dependence",
-    "lagged features",
-    "lag from features",
-)
+RESIDUALS, FEATURES, TWO_LAGS = "residual dependence", "lagged features", "lag from features"
+ROWS = RESIDUALS, FEATURES, TWO_LAGS
 
 
 def run_tests(results: LagResults) -> dict[str, ChiSquare]:
@@ -37,7 +34,7 @@ def run_tests(results: LagResults) -> dict[str, ChiSquare]:
         tests = _linear_tests(results)
     elif not isinstance(results, LikelihoodResults):
         tests = _choice_tests(results)
-    # Elsewhere the likelihood of the same labels fills in, if they have one that holds.
+    # Elsewhere the likelihood of the same labels gives the missing tests, if its assumptions hold.
     is_plain = results.clusters is None and not training.is_weighted and "M" not in training.linked
     try:
         if isinstance(results, LikelihoodResults):

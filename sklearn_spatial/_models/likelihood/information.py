@@ -1,6 +1,5 @@
 """Inference for likelihood estimates, from the observed information."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -38,22 +37,13 @@ def information_criteria(likelihood: Likelihood, maximum: Maximum) -> tuple[floa
 
 
 class LikelihoodInference:
-    """Inference for a maximum of the likelihood.
-
-    ``places`` numbers the units of a panel. ``verdict`` gives facts on alternative models first.
-    """
+    """Inference for a maximum of the likelihood. ``places`` numbers the units of a panel."""
 
     def __init__(
-        self,
-        likelihood: Likelihood,
-        design: Design,
-        maximum: Maximum,
-        places: Array | None,
-        verdict: Callable[["LikelihoodInference"], tuple[dict[str, str], list[str]]],
+        self, likelihood: Likelihood, design: Design, maximum: Maximum, places: Array | None
     ) -> None:
         self.likelihood, self.design, self.maximum = likelihood, design, maximum
         self.theta, self.outcome, self._places = maximum.theta, likelihood.labels.outcome, places
-        self._verdict = verdict
 
     def split(self, theta: Array) -> list[Array]:
         """Return β, the lags (by graph, then period) and the outcome's parameters."""
@@ -175,7 +165,7 @@ class LikelihoodInference:
             ratio = ChiSquare(2 * gain, len(self.theta) - len(self._plain.curvature))
             facts[f"Likelihood ratio to plain {self.outcome.name}"] = str(ratio)
         facts["Log-likelihood"] = f"{maximum.log_likelihood:.2f}"
-        return facts | {"BIC": f"{bic:.2f}", "AIC": f"{aic:.2f}"} | self._verdict(self)[0]
+        return facts | {"BIC": f"{bic:.2f}", "AIC": f"{aic:.2f}"}
 
     def cautions(self) -> list[str]:
         graphs, cautions = self.likelihood.graphs, []

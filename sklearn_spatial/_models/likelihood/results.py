@@ -87,7 +87,8 @@ class LikelihoodResults(LagResults, Generic[Kind]):
 
     def curve(self, **options: Any) -> Curve:
         """Return the function of the latent mean and σ² on which the effects are taken."""
-        return OutcomeCurve(self.in_theta(self.family.response), **options)
+        scale = self.family.latent_scale(self.parameters)
+        return OutcomeCurve(self.in_theta(self.family.response), scale=scale, **options)
 
     @cached_property
     def family(self) -> Kind:
@@ -104,18 +105,15 @@ class LikelihoodResults(LagResults, Generic[Kind]):
         return self.family.noise(self.parameters).variance
 
     def attributes(self) -> dict[str, Any]:
-        own = {
-            f"{name}_": getattr(self, name) for name in ("n_iter", "log_likelihood", "aic", "bic")
-        }
+        names = "n_iter", "log_likelihood", "aic", "bic"
+        own = {f"{name}_": getattr(self, name) for name in names}
         return super().attributes() | self.lag_attributes("W", "error_W") | own
 
     # Prediction.
 
     def linear_predictor(self, units: Units, origin: Array) -> Array:
-        intercepts = np.ravel(self.intercept)[
-            0 if units.period_codes is None else units.period_codes
-        ]
-        linear = units.features @ np.ravel(self.coef) + intercepts
+        codes = 0 if units.period_codes is None else units.period_codes
+        linear = units.features @ np.ravel(self.coef) + np.ravel(self.intercept)[codes]
         return linear[:, None] / self.family.unit(self.parameters)
 
     @property
@@ -187,7 +185,7 @@ class LikelihoodResults(LagResults, Generic[Kind]):
         ends = np.cumsum([design.matrix.shape[1], len(likelihood.limits)])
         beta, lags, parameters = np.split(self.theta, ends)
         maximum = Maximum(beta, lags, parameters, self.sites, self.log_likelihood)
-        return LikelihoodInference(likelihood, design, maximum, self.clusters, lambda _: ({}, []))
+        return LikelihoodInference(likelihood, design, maximum, self.clusters)
 
     @property
     def design(self) -> Design:

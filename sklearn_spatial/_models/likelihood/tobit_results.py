@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._inference.curves import Curve
 from sklearn_spatial._inference.intervals import estimation_variance
 from sklearn_spatial._inference.tables import reach
 from sklearn_spatial._models.fitting import Fitting
@@ -98,9 +97,6 @@ class TobitResults(LikelihoodResults[Tobit]):
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"scale_": float(self.family.reported(self.parameters)[0])}
 
-    def curve(self, **options: Any) -> Curve:
-        return super().curve(scale=float(np.sqrt(self.noise_variance)), **options)
-
     def predict_distant(self, batch: RowwiseBatch, rows: Array) -> Array:
         return self.scores(*self._distant_latent(batch, rows).T)
 
@@ -136,7 +132,6 @@ class TobitResults(LikelihoodResults[Tobit]):
         return "the censored mean"
 
     def outcome_facts(self) -> dict[str, str]:
-        y, bounds = self.training.y[self.training.labelled], self.bounds
-        finite = filter(np.isfinite, bounds)
+        y, finite = self.training.y[self.training.labelled], filter(np.isfinite, self.bounds)
         shares = [f"{np.mean(y == bound):.1%} of the targets at {bound:g}" for bound in finite]
         return {"Censored": ", ".join(shares) or "nothing"}

@@ -55,10 +55,6 @@ class Family:
     is_continuous: ClassVar[bool] = False
 
     @property
-    def is_discrete(self) -> bool:
-        return not self.is_continuous
-
-    @property
     def has_scale(self) -> bool:
         return False
 
