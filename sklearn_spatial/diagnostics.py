@@ -8,12 +8,10 @@ import pandas as pd
 from scipy import sparse, special
 from sklearn.base import clone, is_regressor
 from sklearn.exceptions import NotFittedError
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._data.targets import target_values
 from sklearn_spatial._data.training import TrainingData, read_training_data
-from sklearn_spatial._estimators.base import SpatialEstimator, results_of
 from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._models.likelihood.tobit_results import TobitResults
 from sklearn_spatial._models.linear.residual_tests import least_squares_tests
@@ -22,12 +20,13 @@ from sklearn_spatial._regression.design import make_design
 from sklearn_spatial._regression.links import LINKS, information
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array, Csr
+from sklearn_spatial.inspection._chain import Chain
 
 __all__ = ["dependence_tests", "specification_tests"]
 
 
-class _Unread:
-    """Leaves text to the estimator's own formula or steps. The numbers tell rows apart."""
+class _NumericColumns:
+    """An encoder that keeps the numeric columns, which are enough to tell the rows apart."""
 
     def __init__(self, rows: Rows, columns: list[int]) -> None:
         kinds = [dtype.kind for dtype in rows.frame(columns).dtypes]
@@ -38,18 +37,11 @@ class _Unread:
         return np.nan_to_num(rows.features(self._columns, allow_nan=True))
 
 
-def _final(estimator: Any) -> Any:
-    """Return the model at the end of Pipelines and searches."""
-    while isinstance(estimator, Pipeline) or hasattr(estimator, "best_estimator_"):
-        estimator = estimator[-1] if isinstance(estimator, Pipeline) else estimator.best_estimator_
-    return estimator
-
-
 def _regression_tests(
     estimator: Any, X: Any, y: Array, training: TrainingData, graph: Csr
 ) -> pd.DataFrame:
-    y, model = y.astype(float), _final(estimator)
-    results = results_of(model) if isinstance(model, SpatialEstimator) else None
+    y, chain = y.astype(float), Chain.of(estimator)
+    model, results = chain.model, chain.results
     if isinstance(results, TobitResults) and np.isin(y, results.bounds).any():
         raise ValueError(
             "The tests of a regression do not hold for a censored target. Fit SpatialTobitML with "
@@ -59,10 +51,7 @@ def _regression_tests(
     residuals = y - np.ravel(estimator.predict(X))
     if np.abs(residuals).max() <= 1e-12 * np.abs(y).max():
         raise ValueError("The estimator fits y exactly, so there are no residuals to test.")
-    while estimator is not model:  # The tests allow for the columns that the last step saw.
-        is_pipeline = isinstance(estimator, Pipeline)
-        X = estimator[:-1].transform(X) if is_pipeline and len(estimator) > 1 else X
-        estimator = estimator[-1] if is_pipeline else estimator.best_estimator_
+    X = chain.transform(X)  # The tests allow for the columns that the last step saw.
     if results is not None:
         X = results.training.features_of(Rows(X))
     features = np.asarray(X.toarray() if sparse.issparse(X) else X, float)[training.order]
@@ -110,7 +99,7 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
     >>> bool((tests["p_value"] < 0.01).all())
     True
     """
-    training = read_training_data(X, y, {"W": W}, encode=_Unread)
+    training = read_training_data(X, y, {"W": W}, encode=_NumericColumns)
     graph = training.graphs.get("W")
     if graph is None or not graph.nnz:
         raise ValueError("W has no links among these rows, so there is nothing to test.")
@@ -124,11 +113,10 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
         check_is_fitted(estimator)
     except NotFittedError:
         estimator = clone(estimator).fit(X, labels)
-    model = _final(estimator)
-    results = results_of(model) if isinstance(model, SpatialEstimator) else None
+    results = Chain.of(estimator).results
     if results is not None and results.training.linked:
         warnings.warn(
-            f"The tests assume a plain model, but this {type(model).__name__} was fitted with "
+            f"The tests assume a plain model, but this {results.name} was fitted with "
             "weights, so their p-values do not hold. Pass one that was fitted without weights, or "
             "use specification_tests.",
             stacklevel=2,
@@ -151,8 +139,8 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
 
     def standardized_form(residual: Array, variances: Array) -> float:
         """Return ``r' W r`` over its standard deviation for independent residuals."""
-        spread = variances @ (symmetric.power(2) @ variances) / 2
-        return float(residual @ (graph @ residual) / np.sqrt(spread))
+        form_variance = variances @ (symmetric.power(2) @ variances) / 2
+        return float(residual @ (graph @ residual) / np.sqrt(form_variance))
 
     ones = np.ones(len(p))
     pinkse_slade = standardized_form((outcome - p) / np.sqrt(variance), ones)
@@ -201,14 +189,14 @@ def specification_tests(model: Any) -> pd.DataFrame:
     >>> bool(specification_tests(lag).loc["lag from features", "p_value"] < 0.01)
     True
     """
-    check_is_fitted(model)
-    model, tests = _final(model), {}
-    if not isinstance(model, SpatialEstimator):
+    chain, tests = Chain.of(model), {}
+    model, results = chain.model, chain.results
+    if results is None:
         raise TypeError(
             f"specification_tests takes a model of this package, not a {type(model).__name__}. "
             "For a plain model, use dependence_tests(model, X, y, W)."
         )
-    if isinstance(results := results_of(model), LagResults) and results.training.linked:
+    if isinstance(results, LagResults) and results.training.linked:
         tests = run_tests(results)
     if not tests:
         warnings.warn(

@@ -123,7 +123,7 @@ def model_table(
     return pd.DataFrame(list(cells), index=list(names), columns=headings)
 
 
-def _rows(columns: list[_Column], kind: str, digits: int, levels: list[float]) -> tex.Rows:
+def _rows(columns: list[_Column], kind: str, digits: int, levels: list[float]) -> tex.TextRows:
     """Return a row of estimates and a row of errors for each term that any fit has."""
     tables = [each.panels[kind] for each in columns]
     last = {name for each in columns for name in each.last}

@@ -17,16 +17,16 @@ from sklearn_spatial._types import Array, Csr
 
 
 @dataclass(frozen=True)
-class Part:
+class FeatureChange:
     """The change in some features when a variable changes in one row at a time.
 
-    Item r of ``values`` follows from a change in the row ``sources[r]``, and adds ``reach[j, r]``
-    times itself to row j. Without a ``reach``, item r belongs to row r.
+    Item r of ``values`` follows from a change in the row ``sources[r]``, and adds ``links[j, r]``
+    times itself to row j. Without ``links``, item r belongs to row r.
     """
 
     features: Array
     values: Array
-    reach: Csr | None = None
+    links: Csr | None = None
     sources: Array | None = None
 
 
@@ -37,8 +37,8 @@ class Change:
     A derivative has no ``joint`` change: that is the sum of the parts.
     """
 
-    parts: list[Part]
-    joint: Part | None = None
+    parts: list[FeatureChange]
+    joint: FeatureChange | None = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Effects:
 
     def _spills_over(self, change: Change) -> bool:
         return self._multiplier.has_lag or any(
-            part.reach is not None or len(self._lags_of(part.features)[0]) for part in change.parts
+            part.links is not None or len(self._lags_of(part.features)[0]) for part in change.parts
         )
 
     def _derivative(self, groups: Csr, move: Move, step: float) -> Statistic:
@@ -116,7 +116,7 @@ class Effects:
     def _total(self, change: Change) -> Move:
         multiplier, blocks, features = self._multiplier, [], []
         for part in change.parts if change.joint is None else [change.joint]:
-            values = part.values if part.reach is None else part.reach @ part.values
+            values = part.values if part.links is None else part.links @ part.values
             blocks.append(self._rows_to_units @ values)
             features.append(part.features)
             which, lags = self._lags_of(part.features)
@@ -166,30 +166,30 @@ class Effects:
         total = [sum(each[1:], each[0]) for each in zip(*states, strict=True)]
         return Move(total, np.hstack(columns), np.concatenate(to_theta))
 
-    def _sum_by_source(self, part: Part, values: Array) -> Array:
+    def _sum_by_source(self, part: FeatureChange, values: Array) -> Array:
         if part.sources is None:
             return values
         items = np.arange(len(values))
         shape = len(self._rows), len(items)
         return sparse.csr_array((np.ones(len(items)), (part.sources, items)), shape) @ values
 
-    def _feedback(self, part: Part, is_lag: bool, local: int = -1) -> list[Array]:
+    def _feedback(self, part: FeatureChange, is_lag: bool, local: int = -1) -> list[Array]:
         """Return, by state, each item's multiplier on the latent mean of the row that changed.
 
         With a ``local`` feature, each unit is weighted by its coefficient less the mean one.
         """
-        key = id(part.reach), is_lag, local
+        key = id(part.links), is_lag, local
         if key in self._cache:
             return self._cache[key][1]
         weights = self._deviations.get(local)
-        if part.reach is None and not is_lag:
+        if part.links is None and not is_lag:
             scale = 1.0 if weights is None else weights
             gains = [self._prediction.at_rows(each * scale) for each in self._multiplier.diagonals]
         else:
-            if part.reach is None:
+            if part.links is None:
                 links = self._graph[:, self._rows]  # type: ignore[index]
             else:
-                links = self._rows_to_units @ part.reach
+                links = self._rows_to_units @ part.links
                 links = self._graph @ links if is_lag else links
             links = links.tocoo()
             sources = self._rows[links.col if part.sources is None else part.sources[links.col]]
@@ -197,5 +197,5 @@ class Effects:
             entries = self._multiplier.entries(sources, links.row)
             gains = [np.bincount(links.col, data * each, links.shape[1]) for each in entries]
         # The matrix is kept too, so that no other can take its id.
-        self._cache[key] = part.reach, gains
+        self._cache[key] = part.links, gains
         return gains

@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping
 
 # Each row's name and cells.
 TextRows = list[tuple[str, list[str]]]
-Rows = TextRows
 
 _SPECIAL = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

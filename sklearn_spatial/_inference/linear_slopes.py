@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._inference.effects import Part
+from sklearn_spatial._inference.effects import FeatureChange
 from sklearn_spatial._types import Array, Csr
 
 # A numeric column with at most this many values may hold the codes of a factor.
@@ -23,9 +23,9 @@ def linear_slopes(
     frame: pd.DataFrame,
     observed: Array,
     sample: Array,
-    routes: Callable[[pd.DataFrame, Array], list[tuple[Csr | None, Array]]],
-    together: Callable[[pd.DataFrame], Array],
-) -> dict[int, list[Part]]:
+    features_by_lag: Callable[[pd.DataFrame, Array], list[tuple[Csr | None, Array]]],
+    joint: Callable[[pd.DataFrame], Array],
+) -> dict[int, list[FeatureChange]]:
     """Return their derivatives, by position. The functions are methods of ``Variables``."""
     n, sampled, columns = len(frame), observed[sample], {}
     for at, dtype in enumerate(frame.dtypes):
@@ -41,17 +41,19 @@ def linear_slopes(
     trial, found = frame.iloc[rows], {}
     for at, values in columns.items():
         trial = with_column(trial, at, values[np.where(blocks == at, others[rows], rows)])
-    results = routes(trial, rows)
+    results = features_by_lag(trial, rows)
     for at, values in columns.items():
         step, parts = values[others[sample]] - values[sample], []
-        for reach, features in results:
-            change = features[blocks == at] - (sampled if reach is None else 0)
+        for links, features in results:
+            change = features[blocks == at] - (sampled if links is None else 0)
             slope = step @ change / (step @ step) * (np.abs(change).max(axis=0) > tolerance)
             if not np.all(np.abs(change - np.outer(step, slope)) <= tolerance):
                 break
             moved = np.flatnonzero(slope)
-            if reach is None or len(moved):
-                parts.append(Part(moved, np.broadcast_to(slope[moved], (n, len(moved))), reach))
+            if links is None or len(moved):
+                parts.append(
+                    FeatureChange(moved, np.broadcast_to(slope[moved], (n, len(moved))), links)
+                )
         else:
             found[at] = parts
 
@@ -60,6 +62,6 @@ def linear_slopes(
     for at, parts in found.items():
         frame, step = with_column(frame, at, columns[at][others]), columns[at][others] - columns[at]
         for part in parts:
-            lagged = step if part.reach is None else part.reach @ step
+            lagged = step if part.links is None else part.links @ step
             expected[:, part.features] += lagged[:, None] * part.values
-    return found if found and np.all(np.abs(together(frame) - expected) <= 100 * tolerance) else {}
+    return found if found and np.all(np.abs(joint(frame) - expected) <= 100 * tolerance) else {}

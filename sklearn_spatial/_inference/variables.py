@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._inference.effects import Change, Contrast, Part
+from sklearn_spatial._inference.effects import Change, Contrast, FeatureChange
 from sklearn_spatial._inference.linear_slopes import FEW, linear_slopes, with_column
 from sklearn_spatial._inference.tables import feature_labels
 from sklearn_spatial._rows.fields import names_in
@@ -26,10 +26,10 @@ class NoDerivative(ValueError):
     """A variable's effect cannot be found."""
 
 
-def part_of(difference: Array, **reach: Any) -> Part:
+def nonzero_change(difference: Array, **links: Any) -> FeatureChange:
     """Return the columns of ``difference`` that are not zero."""
     features = np.flatnonzero(difference.any(axis=0))
-    return Part(features, difference[:, features], **reach)
+    return FeatureChange(features, difference[:, features], **links)
 
 
 class Variables:
@@ -57,21 +57,25 @@ class Variables:
     def observed(self) -> Array:
         return self.features_at(self.frame)
 
-    def routes(self, frame: pd.DataFrame, rows: Array) -> list[tuple[Csr | None, Array]]:
+    def features_by_lag(self, frame: pd.DataFrame, rows: Array) -> list[tuple[Csr | None, Array]]:
         """Return the features of altered ``rows``, and their change through each spatial lag."""
         return [(None, self.features_at(frame, rows))]
 
-    def together(self, frame: pd.DataFrame) -> Array:
+    def features_jointly(self, frame: pd.DataFrame) -> Array:
         """Return the features when all rows are altered at once."""
         return self.features_at(frame)
 
     @cached_property
-    def _linear(self) -> dict[int, list[Part]]:
+    def _linear(self) -> dict[int, list[FeatureChange]]:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 return linear_slopes(
-                    self.frame, self.observed, self.sample, self.routes, self.together
+                    self.frame,
+                    self.observed,
+                    self.sample,
+                    self.features_by_lag,
+                    self.features_jointly,
                 )
         except ValueError:  # Some step is not defined at the permuted rows.
             return {}
@@ -81,7 +85,7 @@ class Variables:
         before = self.observed
         if low is not None:
             before = self.features_at(with_column(self.frame, position, low))
-        part = part_of(self.features_at(with_column(self.frame, position, high)) - before)
+        part = nonzero_change(self.features_at(with_column(self.frame, position, high)) - before)
         return Change([part], part)
 
     def contrasts(self, discrete: Any, skipped: Collection[Hashable] = ()) -> Iterator[Contrast]:
@@ -95,7 +99,7 @@ class Variables:
             has_levels |= pd.api.types.infer_dtype(column) == "boolean"
             if self._encode is None and not has_levels:
                 ones = np.ones((len(column), 1))
-                yield Contrast(label, Change([Part(np.array([position]), ones)]))
+                yield Contrast(label, Change([FeatureChange(np.array([position]), ones)]))
                 continue
             if not has_levels and position in self._linear:
                 parts = self._linear[position]
@@ -203,12 +207,12 @@ class Variables:
             return False
         raise NoDerivative(
             f"The features jump as {self.names[position]!r} changes, or are infinitely steep, as "
-            f"with bins, a threshold or the root of zero{self.culprit(position)}. So there is no "
+            f"with bins, a threshold or the root of zero{self._in_steps()}. So there is no "
             "derivative to report. Put the bins in X as a categorical column, as pandas.cut makes "
             "it; or ask for a step of a given size with sklearn_spatial.inspection.scenario."
         )
 
-    def culprit(self, position: int) -> str:
+    def _in_steps(self) -> str:
         """Return where to look for what has no derivative, as the end of a sentence."""
         return ""
 

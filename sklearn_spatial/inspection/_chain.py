@@ -59,7 +59,7 @@ class Chain:
         return X
 
     def place(self, X: Any) -> JointBatch:
-        """Return the scene of rows that have been through the steps."""
+        """Return the batch of rows that have been through the steps."""
         batch, training = self.results.join(check_rows(self.model, X)), self.results.training
         # Without weights no row is recognised, but the training rows still have their weights.
         if not training.sources and len(batch.rows) == len(training.order):

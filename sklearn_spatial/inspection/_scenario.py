@@ -67,18 +67,15 @@ def scenario(
         groups = tables.Groups.each(Rows(before))
         means, labels = group_means(groups.codes), groups.labels
     else:
-        means, labels = (
-            _means(changed, sampling_weights(results, old)),
-            pd.Index(["changed", "others", "all"]),
-        )
+        means = _means(changed, sampling_weights(results, old))
+        labels = pd.Index(["changed", "others", "all"])
     change = Prediction(response, new, later).average(means)
     change -= Prediction(response, old, multiplier).average(means)
     values, errors = change.values, change.errors(results.covariance)
     values[np.diff(means.indptr) == 0] = errors[np.diff(means.indptr) == 0] = np.nan
     warn_of_effects(results)
-    return marked(
-        results, tables.change_table(values, errors, alpha, response.classes, labels), alpha
-    )
+    table = tables.change_table(values, errors, alpha, response.classes, labels)
+    return marked(results, table, alpha)
 
 
 def _means(changed: Array, weights: Array | None) -> Csr:
@@ -128,8 +125,8 @@ def _changes(before: Any, after: Any) -> Iterator[Array]:
     old, new = Rows(before), Rows(after)
     for position in range(old.width):
         a, b = old.values(position), new.values(position)
-        gaps = pd.isna(a), pd.isna(b)
-        known, changed = ~(gaps[0] | gaps[1]), np.asarray(gaps[0] != gaps[1])
+        missing = pd.isna(a), pd.isna(b)
+        known, changed = ~(missing[0] | missing[1]), np.asarray(missing[0] != missing[1])
         changed[known] = a[known] != b[known]
         yield changed
 

@@ -1,9 +1,9 @@
-"""Following a variable through the steps of a Pipeline.
+"""The effect of a variable on the features, through the steps of a Pipeline.
 
 Every step but ``SpatialLag`` must work row by row. Each ``SpatialLag``, however deeply nested, is
-replaced by a stand-in that knows its links. The steps can then run on any altered rows: on all
-with no link passing a change on, on all with every link, or on a row for each pair of a changed
-unit and one that it reaches.
+replaced by a proxy that knows its links. The steps can then run on any altered rows: on all rows
+with the lags held fixed, on all rows with the lags recomputed, or on one row for each pair of a
+changed unit and a unit whose lags it enters.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -17,16 +17,16 @@ from joblib import parallel_backend
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from sklearn_spatial._inference.effects import Change, Part
+from sklearn_spatial._inference.effects import Change, FeatureChange
 from sklearn_spatial._inference.linear_slopes import with_column
-from sklearn_spatial._inference.variables import Variables, part_of
+from sklearn_spatial._inference.variables import Variables, nonzero_change
 from sklearn_spatial._rows.table import MOST_CELLS, Rows
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.inspection._chain import Chain
 from sklearn_spatial.preprocessing import SpatialLag
 
 # Takes the changes in the values that are lagged, and returns those in the lags.
-Passing = Callable[[Array], Array]
+Propagation = Callable[[Array], Array]
 
 
 def _spatial_lags(value: Any, seen: set[int]) -> Iterator[SpatialLag]:
@@ -43,39 +43,40 @@ def _spatial_lags(value: Any, seen: set[int]) -> Iterator[SpatialLag]:
             yield from _spatial_lags(item, seen)
 
 
-class _StandIn:
+class _LagProxy:
     """Gives a ``SpatialLag`` its lags: the real ones first, and then those of altered rows."""
 
-    def __init__(self, original: SpatialLag, ran: list["_StandIn"]) -> None:
-        self._original, self._ran = original, ran
+    def __init__(self, original: SpatialLag, used: list["_LagProxy"]) -> None:
+        self._original, self._used = original, used
         self.step = object.__new__(type(original))
         self.step.__dict__.update(vars(original), _lags=self)
         self.rows: Array | slice = slice(None)
-        self.passing: Passing | None = None
+        self.propagate: Propagation | None = None
         self.links: Any = None
 
     def _values(self, X: Any) -> Array:
         return Rows(X).features(self._original._lagged)
 
     def __call__(self, X: Any) -> Array:
-        if self not in self._ran:
-            self._ran.append(self)
+        if self not in self._used:
+            self._used.append(self)
             self._lags, self.links = self._original._lags(X), self._original._links(X)
             self._observed = None if self.links is None else self._values(X).copy()
         lags = self._lags[self.rows]
-        if self.passing is None or self._observed is None:
+        if self.propagate is None or self._observed is None:
             return lags
-        change = self.passing(self._values(X) - self._observed[self.rows])
-        if self.passing is _probing:  # Made-up lags must stay where later steps are defined.
+        change = self.propagate(self._values(X) - self._observed[self.rows])
+        if self.propagate is _clipped:  # Synthetic lags must stay where later steps are defined.
             change = np.clip(change, -0.01 * np.abs(lags), 0.01 * np.abs(lags))
         return lags + change
 
 
-def _itself(values: Array) -> Array:
+def _identity(values: Array) -> Array:
     return values
 
 
-def _probing(values: Array) -> Array:
+def _clipped(values: Array) -> Array:
+    """The identity, which `_LagProxy` clips."""
     return values
 
 
@@ -83,18 +84,18 @@ class Steps(Variables):
     """The columns of ``X``, which reach a model's features through a chain's steps."""
 
     def __init__(self, chain: Chain, X: Any) -> None:
-        rows, self._stand_ins = Rows(X), list[_StandIn]()
+        rows, self._proxies = Rows(X), list[_LagProxy]()
         self._is_frame, self._is_sparse = rows.names is not None, rows.is_sparse
-        self._layout, self._steps = chain.results.training, []
+        self._training, self._steps = chain.results.training, []
         for name, step in chain.steps:
             inside = {
-                id(lag): _StandIn(lag, self._stand_ins).step for lag in _spatial_lags(step, set())
+                id(lag): _LagProxy(lag, self._proxies).step for lag in _spatial_lags(step, set())
             }
             self._steps.append((name, deepcopy(step, inside) if inside else step))
         super().__init__(rows.frame(), rows.feature_names(list(range(rows.width))), self._run)
         stages = self._stages(X)
         self.transformed = stages[-1] if stages else X
-        self._check_rows_apart(stages)
+        self._check_rowwise(stages)
 
     def _given(self, frame: pd.DataFrame) -> Any:
         """Return a frame in the form that ``X`` had."""
@@ -104,57 +105,58 @@ class Steps(Variables):
 
     def _stages(self, X: Any) -> list[Any]:
         stages = []
-        with parallel_backend("sequential"):  # Other processes would get copies of the stand-ins.
+        with parallel_backend("sequential"):  # Other processes would get copies of the proxies.
             for _, step in self._steps:
                 stages.append(X := step.transform(X))
         return stages
 
-    def _link(self, passing: Mapping[_StandIn, Passing], rows: Array | None = None) -> None:
-        for each in self._stand_ins:
-            each.rows, each.passing = slice(None) if rows is None else rows, passing.get(each)
+    def _configure(
+        self, propagate: Mapping[_LagProxy, Propagation], rows: Array | None = None
+    ) -> None:
+        for each in self._proxies:
+            each.rows, each.propagate = slice(None) if rows is None else rows, propagate.get(each)
 
     def _run(self, frame: pd.DataFrame) -> Array:
         X = self._given(frame)
-        return self._layout.features_of(Rows([X, *self._stages(X)][-1]))
+        return self._training.features_of(Rows([X, *self._stages(X)][-1]))
 
     @cached_property
     def observed(self) -> Array:
-        return self._layout.features_of(Rows(self.transformed))
+        return self._training.features_of(Rows(self.transformed))
 
     def features_at(self, frame: pd.DataFrame, rows: Array | None = None) -> Array:
-        self._link({} if rows is None else dict.fromkeys(self._stand_ins, _probing), rows)
+        self._configure({} if rows is None else dict.fromkeys(self._proxies, _clipped), rows)
         return self._run(frame)
 
     @property
-    def _linking(self) -> list[_StandIn]:
-        return [each for each in self._stand_ins if each.links is not None]
+    def _linked(self) -> list[_LagProxy]:
+        return [each for each in self._proxies if each.links is not None]
 
-    def routes(self, frame: pd.DataFrame, rows: Array) -> list[tuple[Csr | None, Array]]:
-        self._link({}, rows)
+    def features_by_lag(self, frame: pd.DataFrame, rows: Array) -> list[tuple[Csr | None, Array]]:
+        self._configure({}, rows)
         found: list[tuple[Csr | None, Array]] = [(None, own := self._run(frame))]
-        for each in self._linking:
-            self._link({each: _itself}, rows)
+        for each in self._linked:
+            self._configure({each: _identity}, rows)
             found.append((each.links, self._run(frame) - own))
         return found
 
-    def together(self, frame: pd.DataFrame) -> Array:
-        self._link({each: each.links.__matmul__ for each in self._linking})
+    def features_jointly(self, frame: pd.DataFrame) -> Array:
+        self._configure({each: each.links.__matmul__ for each in self._linked})
         return self._run(frame)
 
-    def _check_rows_apart(self, stages: list[Any]) -> None:
+    def _check_rowwise(self, stages: list[Any]) -> None:
         """Refuse a step whose result for a row depends on the other rows of the call."""
-        rows = np.random.default_rng(0).permutation(len(self.frame))[
-            : min(100, len(self.frame) // 2)
-        ]
-        self._link({}, rows)
+        n = len(self.frame)
+        rows = np.random.default_rng(0).permutation(n)[: min(100, n // 2)]
+        self._configure({}, rows)
         X = self._given(self.frame.iloc[rows])
         for (name, step), whole in zip(self._steps, stages if len(rows) else [], strict=False):
             try:
                 with parallel_backend("sequential"):
                     X = step.transform(X)
                 given, wanted = _numbers(X, slice(None)), _numbers(whole, rows)
-                slack = 1e-5 * np.nanmax(np.abs(wanted), axis=0, initial=0)
-                if not np.any(np.abs(given - wanted) > slack):
+                tolerance = 1e-5 * np.nanmax(np.abs(wanted), axis=0, initial=0)
+                if not np.any(np.abs(given - wanted) > tolerance):
                     continue
                 cause = "its result for a row depends on the other rows"
             except Exception as error:  # The user's own step may raise anything.
@@ -165,32 +167,34 @@ class Steps(Variables):
                 "given change with scenario, which runs the steps as they are."
             )
 
-    def culprit(self, position: int) -> str:
+    def _in_steps(self) -> str:
         names = [f"{name!r} ({type(step).__name__})" for name, step in self._steps]
         return f", in the step{'s' * (len(names) > 1)} {', '.join(names)}" * bool(names)
 
     def between(self, position: int, high: Any, low: Any = None) -> Change:
-        if not (linking := self._linking):
+        if not (linking := self._linked):
             return super().between(position, high, low)
         ends = [
             None if end is None else with_column(self.frame, position, end) for end in (high, low)
         ]
 
-        def change(passing: Mapping[_StandIn, Passing]) -> Array:
-            self._link(passing)
+        def change(propagate: Mapping[_LagProxy, Propagation]) -> Array:
+            self._configure(propagate)
             up, down = (self.observed if end is None else self._run(end) for end in ends)
             return up - down
 
         # If the later steps are linear in the lags, a unit gets its weight times one amount.
-        own, together = change({}), change({each: each.links.__matmul__ for each in linking})
-        parts = [part_of(own)]
-        parts += [part_of(change({each: _itself}) - own, reach=each.links) for each in linking]
-        rest = together - own
+        own, joint = change({}), change({each: each.links.__matmul__ for each in linking})
+        parts = [nonzero_change(own)]
+        parts += [
+            nonzero_change(change({each: _identity}) - own, links=each.links) for each in linking
+        ]
+        rest = joint - own
         for part in parts[1:]:
-            rest[:, part.features] -= part.reach @ part.values
-        whole = part_of(together)
-        slack = 1e-7 * np.abs(together).max(axis=0) + 1e-14 * self._sizes
-        if np.all(np.abs(rest).max(axis=0) <= slack):
+            rest[:, part.features] -= part.links @ part.values
+        whole = nonzero_change(joint)
+        tolerance = 1e-7 * np.abs(joint).max(axis=0) + 1e-14 * self._sizes
+        if np.all(np.abs(rest).max(axis=0) <= tolerance):
             return Change([parts[0], *(part for part in parts[1:] if len(part.features))], whole)
         return Change([self._by_pair(position, high, low)], whole)
 
@@ -200,16 +204,15 @@ class Steps(Variables):
 
     @cached_property
     def _pairs(self) -> tuple[Csr, Array, Csr]:
-        """Return which rows (down) each changed row (across) reaches, and each pair's own row.
+        """Return the pattern of affected (down) and changed rows (across), and each pair's row.
 
         The last is the matrix that takes the pairs to their rows.
         """
         n = len(self.frame)
         pattern = sparse.eye_array(n, format="csr")
-        for links in (abs(each.links) for each in self._linking):
-            if (links.astype(bool) @ np.diff(pattern.indptr)).sum() * self.observed.shape[
-                1
-            ] > MOST_CELLS:
+        for links in (abs(each.links) for each in self._linked):
+            n_pairs = (links.astype(bool) @ np.diff(pattern.indptr)).sum()
+            if n_pairs * self.observed.shape[1] > MOST_CELLS:
                 raise ValueError(
                     "effects cannot follow this Pipeline at this size: steps that are not linear "
                     "come after a SpatialLag, so each link needs a row of its own. Put SpatialLag "
@@ -217,15 +220,15 @@ class Steps(Variables):
                 )
             pattern = pattern + links @ pattern
         items = np.arange(pattern.nnz)
-        reach = sparse.csr_array((np.ones(pattern.nnz), items, pattern.indptr), (n, pattern.nnz))
-        return pattern, np.repeat(np.arange(n), np.diff(pattern.indptr)), reach
+        links = sparse.csr_array((np.ones(pattern.nnz), items, pattern.indptr), (n, pattern.nnz))
+        return pattern, np.repeat(np.arange(n), np.diff(pattern.indptr)), links
 
-    def _by_pair(self, position: int, high: Any, low: Any) -> Part:
-        """Return what each row gains when one other changes alone."""
-        pattern, rows, reach = self._pairs
+    def _by_pair(self, position: int, high: Any, low: Any) -> FeatureChange:
+        """Return the change in each row's features when one other row changes."""
+        pattern, rows, links = self._pairs
 
-        def along(links: Csr) -> Passing:
-            def passing(values: Array) -> Array:
+        def along(links: Csr) -> Propagation:
+            def propagate(values: Array) -> Array:
                 passed = np.zeros_like(values)
                 for k in np.flatnonzero(values.any(axis=0)):
                     given = sparse.csr_array(
@@ -234,9 +237,9 @@ class Steps(Variables):
                     passed[:, k] = (links @ given)[rows, pattern.indices]
                 return passed
 
-            return passing
+            return propagate
 
-        self._link({each: along(each.links) for each in self._linking}, rows)
+        self._configure({each: along(each.links) for each in self._linked}, rows)
         frame, observed = self.frame.iloc[rows], self.frame.iloc[:, position]
 
         def features(values: Any) -> Array:
@@ -246,7 +249,7 @@ class Steps(Variables):
             chosen = rows + len(observed) * (rows == pattern.indices)
             return self._run(with_column(frame, position, both.iloc[chosen].array))
 
-        return part_of(features(high) - features(low), reach=reach, sources=pattern.indices)
+        return nonzero_change(features(high) - features(low), links=links, sources=pattern.indices)
 
 
 def _numbers(X: Any, rows: Array | slice) -> Array:
