@@ -217,6 +217,7 @@ class SpatialEstimator(Stored, BaseEstimator):
         return report.summary(inference_of(self, alpha), alpha)
 
     @available_if(lambda self: self._has_coefficients)
+    @documented()
     def predict_interval(self, X: Any, alpha: float = 0.05) -> Array:
         """Return an interval for each row: of its probability, or of a new outcome.
 
@@ -228,8 +229,7 @@ class SpatialEstimator(Stored, BaseEstimator):
         ----------
         X : DataFrame or array of shape (n_samples, n_features)
             Training units, held-out units or new places.
-        alpha : float, default=0.05
-            The share of intervals that may miss.
+        {alpha}
 
         Returns
         -------

@@ -25,8 +25,6 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
     def predict(self, X: Any, *, W: Any = None, M: Any = None, error_W: Any = None) -> Array:
         """Return the likeliest class of each row.
 
-        Parameters
-        ----------
         {rows}
 
         Returns
@@ -45,8 +43,6 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         other's neighbours too. A period after the last takes the last one's parameters; a row
         alone has no neighbours there, and gets a plain model's probability.
 
-        Parameters
-        ----------
         {rows}
 
         Returns
@@ -61,8 +57,6 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
     ) -> Array:
         """Return the logarithm of `predict_proba`, without underflow.
 
-        Parameters
-        ----------
         {rows}
 
         Returns
@@ -77,8 +71,6 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
     ) -> Array:
         """Return the index of the second of two classes, or the log-odds of each of many.
 
-        Parameters
-        ----------
         {rows}
 
         Returns

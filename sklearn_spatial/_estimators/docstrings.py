@@ -107,6 +107,8 @@ X : DataFrame or array of shape (n_samples, n_features)
 y : array-like of shape (n_samples,)
     The target.""",
     "rows": """\
+Parameters
+----------
 X : DataFrame or array of shape (n_samples, n_features)
     Training units, held-out units or new places.
 W, M, error_W : graph or recipe, optional

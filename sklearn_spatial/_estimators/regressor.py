@@ -26,8 +26,6 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         With ``conditional=True`` the targets of the training neighbours count, and a row's own
         does not. ``new_rows`` says whether the rows of ``X`` are each other's neighbours too.
 
-        Parameters
-        ----------
         {rows}
 
         Returns
