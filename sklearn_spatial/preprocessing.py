@@ -9,8 +9,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sklearn_spatial._data.training import read_training_data
-from sklearn_spatial._predict.lagging import FeatureLag, GapsAllowed
-from sklearn_spatial._predict.point_layer import PointLayer
+from sklearn_spatial._predict.lagging import FeatureLag, GapsAllowed, PointLayer
 from sklearn_spatial._predict.rowwise import is_rowwise
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.table import Rows, is_geometry

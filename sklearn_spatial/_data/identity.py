@@ -18,7 +18,7 @@ _SPREAD_ROUNDING = 1e-5
 
 def id_source(sources: dict[str, Source]) -> str | None:
     """Return the name of the first weights that know their units by id."""
-    return next((name for name, source in sources.items() if source.roster is not None), None)
+    return next((name for name, source in sources.items() if source.unit_ids is not None), None)
 
 
 def id_keys(inputs: UnitInputs, period_codes: Array | None) -> Array:
@@ -59,7 +59,7 @@ def canonical_order(
         if period_codes is not None:
             yield period_codes
         name = id_source(sources)
-        unit_ids = None if name is None else sources[name].roster
+        unit_ids = None if name is None else sources[name].unit_ids
         if any(source.fields for source in sources.values()) and (
             unit_ids is None or unit_ids.bare
         ):

@@ -37,11 +37,11 @@ def check_ids_are_meant(
     """
     if index is not None and not counts_from_zero(index):
         return
-    unit_ids, fitted = training.sources[source].roster, training.attributes
+    unit_ids, fitted = training.sources[source].unit_ids, training.attributes
     assert unit_ids is not None
     mostly_changed = 2 * unchanged.sum() < len(given)
     if mostly_changed and index is None and training.index is not None:
-        keys = id_keys(training.facts[source], training.period_codes)
+        keys = id_keys(training.inputs[source], training.period_codes)
         if (np.diff(keys[np.argsort(training.order)]) <= 0).any():
             raise ValueError(
                 f"X is an array, which is matched to {unit_ids.name} by position, but the model "

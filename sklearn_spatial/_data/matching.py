@@ -19,7 +19,7 @@ from sklearn_spatial._data.identity import (
 from sklearn_spatial._data.lost_index import check_ids_are_meant
 from sklearn_spatial._data.neighbour_search import NeighbourSearch
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._data.unit_index import Observations, UnitIndex
+from sklearn_spatial._data.unit_index import LocatedRows, UnitIndex
 from sklearn_spatial._graph.links import csr
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._rows.columns import attributes_of, read_columns
@@ -113,7 +113,7 @@ class Matcher:
         moved = np.zeros(len(known), dtype=bool)
         for key, field in self.training.sources[name].fields.items():
             if field.names is not None and len(known):
-                new, old = query.inputs[name][key][known], self.training.facts[name][key]
+                new, old = query.inputs[name][key][known], self.training.inputs[name][key]
                 old = old[units[known]]
                 moved |= (new != old).any(1) if old.dtype == object else ~same_place(new, old)
         return known[moved]
@@ -143,13 +143,13 @@ class Matcher:
     def _index(self) -> UnitIndex:
         training = self.training
         labels = None if training.index is None else training.index[training.order]
-        places = sites(training.sources, training.facts)
-        return UnitIndex(Observations(places, training.period_codes, training.attributes, labels))
+        places = sites(training.sources, training.inputs)
+        return UnitIndex(LocatedRows(places, training.period_codes, training.attributes, labels))
 
     @cached_property
     def _ids(self) -> pd.Index:
         return pd.Index(
-            id_keys(self.training.facts[str(self._id_source)], self.training.period_codes)
+            id_keys(self.training.inputs[str(self._id_source)], self.training.period_codes)
         )
 
     @cached_property
@@ -162,7 +162,7 @@ class Matcher:
         return {
             name: np.array([[each.min(), each.max()] for each in source.points(inputs).T]).T
             for name, source in self.training.sources.items()
-            for inputs in [self.training.facts[name]]
+            for inputs in [self.training.inputs[name]]
             if source.has_points and source.fields["coords"].names is not None
         }
 
@@ -174,21 +174,21 @@ class Matcher:
             check_ids_are_meant(self.training, name, *given, unchanged)
         return units
 
-    def _observations(self, query: QueryRows, trust_labels: bool) -> Observations:
+    def _observations(self, query: QueryRows, trust_labels: bool) -> LocatedRows:
         """Move rows that rounding has displaced back to their units, and describe all rows."""
         training, labels = self.training, query.index
         places = sites(training.sources, query.inputs)
-        rows = Observations(places, query.period_codes, query.attributes, labels)
+        rows = LocatedRows(places, query.period_codes, query.attributes, labels)
         if any(source.has_points for source in training.sources.values()):
             found, units = self._index.displaced(
                 rows if trust_labels else rows._replace(labels=None)
             )
             for name, inputs in query.inputs.items() if len(found) else []:
                 for key in {"coords", "shapes"} & set(inputs):
-                    inputs[key][found] = training.facts[name][key][units]
+                    inputs[key][found] = training.inputs[name][key][units]
         return rows  # Its places are the array of coordinates that was just corrected.
 
-    def _by_label(self, rows: Observations) -> tuple[Array, Array]:
+    def _by_label(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Pair rows with the units at their location that have their label, or their position."""
         units, order = self._index.units, self.training.order
         if (rows.labels is None or units.labels is None) and len(rows.places) == self.n:
@@ -198,7 +198,7 @@ class Matcher:
                 return order, np.arange(self.n)
         return self._index.with_same_label(rows)
 
-    def _by_location(self, rows: Observations) -> tuple[Array, Array]:
+    def _by_location(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Match by label and attributes, then by either, and last by location alone."""
         index, n, copies = self._index, self.n, self.training.copies
         units = np.full(len(rows.places), n)

@@ -45,7 +45,7 @@ class NeighbourSearch:
     def __init__(self, training: TrainingData, name: str, members: slice) -> None:
         self.source, self.start = training.sources[name], int(members.start)
         self._recipe, self.n = self.source.recipe, int(members.stop - members.start)
-        self._facts = {key: values[members] for key, values in training.facts[name].items()}
+        self._facts = {key: values[members] for key, values in training.inputs[name].items()}
         self._all_periods, self._members = training.graphs[name], members
 
     @cached_property

@@ -18,7 +18,7 @@ def _labels(training: TrainingData) -> pd.Index | None:
 
 
 def _addresses(training: TrainingData) -> Array:
-    places = pd.DataFrame(sites(training.sources, training.facts))
+    places = pd.DataFrame(sites(training.sources, training.inputs))
     return places.groupby(list(places)).ngroup().to_numpy()
 
 
@@ -36,7 +36,7 @@ def places_of(training: TrainingData) -> Array | None:
     if training.periods is None or len(training.periods) < 2:
         return None
     labels, name = _labels(training), id_source(training.sources)
-    candidates = [] if name is None else [training.facts[name]["node"]]
+    candidates = [] if name is None else [training.inputs[name]["node"]]
     # The row numbers of frames that were stacked recur too, and mean nothing beside an address.
     if labels is not None and (any(labels.names) or not training.sources):
         codes = pd.factorize(labels)[0]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -24,8 +24,6 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._source import Source, UnitInputs, take
 
-Cached = TypeVar("Cached")
-
 
 class Encoder(Protocol):
     """A record that turns the user's columns into features."""
@@ -39,6 +37,7 @@ class Encoder(Protocol):
 Encode = Callable[[Rows, list[int]], Encoder]
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Units:
     """Arrays in unit order. They are to be read only, since batches share them with the fit."""
 
@@ -47,27 +46,25 @@ class Units:
     row_sums: dict[str, Array]  # Before standardising.
     period_codes: Array | None
     sources: dict[str, Source]
-    facts: dict[str, UnitInputs]
+    inputs: dict[str, UnitInputs]
     # For each parameter that names columns of X, such as exposure: an array (units, names).
-    columns: dict[str, Array]
+    columns: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def facts(self) -> dict[str, UnitInputs]:
+        return self.inputs
 
     def coordinates(self, name: str) -> Array | None:
         """Return the points of a recipe in a Euclidean space, or None if it has none."""
         source = self.sources.get(name)
-        return source.points(self.facts[name]) if source and source.has_points else None
+        return source.points(self.inputs[name]) if source and source.has_points else None
 
 
-@record("layout")
+@record("layout", formerly={"facts": "inputs"})
 @dataclass(frozen=True, eq=False, repr=False)
 class TrainingData(Units):
     """The units of a fit. In a panel, those of one period are consecutive."""
 
-    features: Array
-    graphs: dict[str, Csr]
-    row_sums: dict[str, Array]
-    period_codes: Array | None
-    sources: dict[str, Source]
-    facts: dict[str, UnitInputs]
     order: Array  # Unit u is row order[u] of X.
     feature_names: list[str]
     feature_columns: list[int]
@@ -90,7 +87,6 @@ class TrainingData(Units):
     ranks: Array = field(default_factory=lambda: np.zeros(0, int))
     # The positions of the classes in the order of an ordered categorical, if y was one.
     class_order: Array | None = None
-    columns: dict[str, Array] = field(default_factory=dict)
     # The names, and for labels the levels, of each entry of ``columns``.
     named_columns: dict[str, NamedColumns] = field(default_factory=dict)
 
@@ -155,16 +151,6 @@ class TrainingData(Units):
         if self.encoder is not None:
             return self.encoder.features(rows)
         return rows.features(self.feature_columns)
-
-    @cached_property
-    def _cache(self) -> dict[Any, Any]:
-        return {}
-
-    def cached(self, key: Any, make: Callable[[], Cached]) -> Cached:
-        """Return a tree or a lookup table, built when a prediction first needs it."""
-        if key not in self._cache:
-            self._cache[key] = make()
-        return self._cache[key]
 
 
 def read_training_data(
@@ -253,7 +239,7 @@ def read_training_data(
         row_sums=row_sums,
         period_codes=None if period_codes is None else period_codes[order],
         sources=sources,
-        facts={name: take(known, order) for name, known in inputs.items()},
+        inputs={name: take(known, order) for name, known in inputs.items()},
         order=order,
         feature_names=names + [f"lag({names[k]})" for k in lagged],
         feature_columns=free if terms is None else terms.columns,

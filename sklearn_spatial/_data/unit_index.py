@@ -32,7 +32,7 @@ _DISPLACED, _BARELY_DISPLACED = 0.5, 0.01
 _LARGEST_SD, _UNBOUNDED = 1e3, 1e300
 
 
-class Observations(NamedTuple):
+class LocatedRows(NamedTuple):
     """What is known of rows or units that have no ids."""
 
     places: Array
@@ -40,8 +40,8 @@ class Observations(NamedTuple):
     attributes: Array
     labels: pd.Index | None
 
-    def take(self, rows: Array) -> "Observations":
-        return Observations(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
+    def take(self, rows: Array) -> "LocatedRows":
+        return LocatedRows(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
 
     def hashes(self) -> Array:
         """Return a number that is equal for places that agree in single precision and period."""
@@ -74,7 +74,7 @@ class _RangeLookup:
 class UnitIndex:
     """Searches the training units. A cell holds the locations that agree in single precision."""
 
-    def __init__(self, units: Observations) -> None:
+    def __init__(self, units: LocatedRows) -> None:
         self.units, self._spread = units, spreads(units.attributes)
         self._cells, hashes = pd.factorize(units.hashes())
         self._hashes = pd.Index(hashes)
@@ -84,7 +84,7 @@ class UnitIndex:
 
     # By location.
 
-    def _cells_of(self, rows: Observations) -> Array:
+    def _cells_of(self, rows: LocatedRows) -> Array:
         return self._hashes.get_indexer(rows.hashes())
 
     @cached_property
@@ -113,7 +113,7 @@ class UnitIndex:
         first = np.unique(self._first_colocated)
         return tree_of(self._within_cells(self._cells[first], self.units.places[first])), first
 
-    def at_known_locations(self, rows: Observations) -> tuple[Array, Array]:
+    def at_known_locations(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Return the rows that are at the location of a unit, and the first unit there."""
         cells = self._cells_of(rows)
         found = np.flatnonzero(cells >= 0)
@@ -123,7 +123,7 @@ class UnitIndex:
         units = first[tree.query(self._within_cells(cells[found], rows.places[found]))[1]]
         return self._if_same_place(rows, found, units)
 
-    def _if_same_place(self, rows: Observations, found: Array, units: Array) -> tuple[Array, Array]:
+    def _if_same_place(self, rows: LocatedRows, found: Array, units: Array) -> tuple[Array, Array]:
         same = same_place(rows.places[found], self.units.places[units])
         return found[same], units[same]
 
@@ -135,13 +135,13 @@ class UnitIndex:
         codes, labels = pd.factorize(self.units.labels.to_flat_index(), use_na_sentinel=False)
         return labels, _RangeLookup(self._cells, codes)
 
-    def label_codes(self, rows: Observations) -> Array:
+    def label_codes(self, rows: LocatedRows) -> Array:
         """Return a code for each row's label, or -1 if no unit has it."""
         if rows.labels is None or self.units.labels is None:
             return np.full(len(rows.places), -1)
         return self._by_label[0].get_indexer(rows.labels.to_flat_index())
 
-    def with_same_label(self, rows: Observations) -> tuple[Array, Array]:
+    def with_same_label(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Return the pairs of a row and a unit with the same location and label."""
         codes = self.label_codes(rows)
         if (codes < 0).all():
@@ -164,14 +164,14 @@ class UnitIndex:
     def is_unchanged(self, attributes: Array, units: Array) -> Array:
         return np.all(equal_to_rounding(attributes, self.units.attributes[units], self._spread), 1)
 
-    def with_same_attributes(self, rows: Observations) -> tuple[Array, Array]:
+    def with_same_attributes(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Return the pairs of a row and a unit with the same location and attributes."""
         pairs = self._by_attributes.pairs(self._cells_of(rows), *self._bounds(rows.attributes))
         found, units = self._if_same_place(rows, *pairs)
         same = self.is_unchanged(rows.attributes[found], units)
         return found[same], units[same]
 
-    def with_same_location(self, rows: Observations) -> tuple[Array, Array, Array]:
+    def with_same_location(self, rows: LocatedRows) -> tuple[Array, Array, Array]:
         """Pair rows with the units at their locations, if too many are at one for chance.
 
         Such rows are a scenario that has lost its index. The third array holds the units among
@@ -274,7 +274,7 @@ class UnitIndex:
         first, projections = order[starts[:-1]], self.units.attributes @ self._direction
         return tree_of(self.units.places[first]), first, np.sort(projections)
 
-    def displaced(self, rows: Observations) -> tuple[Array, Array]:
+    def displaced(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Return the rows that lie just beside their own unit, and a unit at that location.
 
         Rounding the coordinates, or converting them to another CRS and back, does that.

@@ -19,7 +19,7 @@ from sklearn_spatial.weights._source import take
 _FEW = 100
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointBatch(QueryBatch):
     """Training units and the rows to predict, with the graph among them all."""
 
@@ -124,7 +124,7 @@ class _Joiner:
         inputs = {
             name: {
                 key: merge(values, query.inputs[name][key], np.append(new, moved[name]))
-                for key, values in training.facts[name].items()
+                for key, values in training.inputs[name].items()
             }
             for name in training.sources
         }
@@ -133,18 +133,18 @@ class _Joiner:
             for some in (np.append(new, known), new)
         )
         return JointBatch(
-            features,
-            graphs,
-            row_sums,
-            codes,
-            training.sources,
-            inputs,
-            columns,
-            origin,
-            rows,
-            labelled,
-            observed,
-            observed_columns,
+            features=features,
+            graphs=graphs,
+            row_sums=row_sums,
+            period_codes=codes,
+            sources=training.sources,
+            inputs=inputs,
+            columns=columns,
+            origin=origin,
+            rows=rows,
+            labelled=labelled,
+            observed=observed,
+            observed_columns=observed_columns,
         )
 
     def _patch(self, name: str, moved: Array) -> _Patch:
@@ -164,7 +164,7 @@ class _Joiner:
         members = np.append(context, n + np.arange(len(new)))
 
         inputs = {}
-        for key, values in training.facts[name].items():
+        for key, values in training.inputs[name].items():
             inputs[key] = np.concatenate([values[context], query.inputs[name][key][new]])
             inputs[key][np.searchsorted(context, units[moved])] = query.inputs[name][key][moved]
         if period_codes is not None and training.period_codes is not None:
@@ -191,9 +191,9 @@ class _Joiner:
             name = id_source(training.sources)
             if name is not None:
                 nodes = np.append(
-                    training.facts[name]["node"][context], query.inputs[name]["node"][new]
+                    training.inputs[name]["node"][context], query.inputs[name]["node"][new]
                 )
-                yield training.sources[name].roster.ranks[nodes]  # type: ignore[union-attr]
+                yield training.sources[name].unit_ids.ranks[nodes]  # type: ignore[union-attr]
             elif training.index is not None and index is not None:
                 yield label_ranks(training.index[training.order[context]].append(index[new]))
             else:

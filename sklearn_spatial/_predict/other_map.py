@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,7 @@ from sklearn_spatial._rows.columns import read_columns
 from sklearn_spatial._rows.ids import RowKeys
 from sklearn_spatial._rows.periods import later_periods
 from sklearn_spatial._rows.table import Rows
-from sklearn_spatial._types import Array
 from sklearn_spatial.weights._source import take
-
-
-@dataclass
-class _AsFitted:
-    """An encoder that has read the features already."""
-
-    values: Array
-    names: list[str] = field(default_factory=list)
-
-    def features(self, rows: Rows) -> Array:
-        return self.values
 
 
 def other_map(
@@ -40,8 +29,9 @@ def other_map(
             "for each one that the fit had, under the same name."
         )
     rows = Rows(as_fitted)
-    encoder = _AsFitted(training.features_of(rows))
-    laid = read_training_data(
+    own = training.features_of(rows)
+    encoder = SimpleNamespace(names=[], features=lambda _: own)
+    mapped = read_training_data(
         X,
         None,
         {name: weights[name] for name in training.graphs},
@@ -52,23 +42,23 @@ def other_map(
     period_codes = codes = None
     if training.periods is not None:
         period_codes = later_periods(rows, training.period, training.periods)
-        codes = np.minimum(period_codes[laid.order], len(training.periods) - 1)
+        codes = np.minimum(period_codes[mapped.order], len(training.periods) - 1)
     # What varies over the map is read where the fit would put the rows, if it can tell.
     located = training.sources.get("coords", training.sources.get("W"))
-    if located is not None and located.has_points and laid.coordinates("W") is None:
+    if located is not None and located.has_points and mapped.coordinates("W") is None:
         with suppress(ValueError):
             inputs = located.read(RowKeys(rows, training.period, period_codes))
-            laid.sources["coords"], laid.facts["coords"] = located, take(inputs, laid.order)
-    features = training.with_lags(laid.features, laid.graphs)
-    columns = take(read_columns(training.named_columns.values(), rows), laid.order)
+            mapped.sources["coords"], mapped.inputs["coords"] = located, take(inputs, mapped.order)
+    features = training.with_lags(mapped.features, mapped.graphs)
+    columns = take(read_columns(training.named_columns.values(), rows), mapped.order)
     return replace(
-        training_batch(laid),
+        training_batch(mapped),
         features=features,
         observed=features,
         columns=columns,
         observed_columns=columns,
         period_codes=codes,
-        rows=positions_in(laid.order, rows.n).astype(np.intp),
+        rows=positions_in(mapped.order, rows.n).astype(np.intp),
         origin=np.full(rows.n, -1),
         labelled=np.zeros(rows.n, dtype=bool),
     )

@@ -52,7 +52,7 @@ def shared_folds(matcher: Matcher, folds: Array) -> Array:
     return np.where(folds < 0, folds, folds[representatives(matcher, folds >= 0)])
 
 
-@dataclass(eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RowwiseBatch(QueryBatch):
     """Rows of one period that are not linked to each other: all training units, or all new."""
 
@@ -133,7 +133,7 @@ def rowwise_batch(
         row_sums={},
         period_codes=periods,
         sources=training.sources,
-        facts=inputs,
+        inputs=inputs,
         columns=take(query.columns, chunk),
         origin=np.full(len(chunk), -1) if units is None else units,
         matcher=matcher,

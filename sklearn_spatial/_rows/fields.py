@@ -59,7 +59,7 @@ def table_columns(table: Any, name: str, kind: str) -> tuple[pd.Index | None, di
     return None, dict(enumerate(array.reshape(len(array), -1).T))
 
 
-@record("field")
+@record("field", formerly={"roster": "unit_ids"})
 @dataclass
 class Field:
     """One parameter of a recipe that gives a value for each unit."""
@@ -67,7 +67,7 @@ class Field:
     name: str
     kind: str
     names: list[Hashable] | None = None
-    roster: UnitIds | None = None
+    unit_ids: UnitIds | None = None
     table: Array | None = None
     titles: list[Hashable] | None = None  # The table's columns, for messages.
     crs: str | None = None
@@ -108,15 +108,15 @@ class Field:
             codes, first = pd.factorize(ids)[0], ~ids.duplicated()
             if np.array_equal(field.table[first][codes], field.table):
                 ids, field.table = ids[first], field.table[first]
-        field.roster = UnitIds.open(name, ids, len(field.table), row_keys)
+        field.unit_ids = UnitIds.open(name, ids, len(field.table), row_keys)
         return field
 
     def read(self, row_keys: RowKeys) -> tuple[Array, Array | None]:
         """Return each row's values, and its position in the table if there is one."""
-        if self.roster is None or self.table is None:
+        if self.unit_ids is None or self.table is None:
             values, nodes = self.read_columns(self._columns(row_keys.rows)), None
         else:
-            nodes = self.roster.match(row_keys)
+            nodes = self.unit_ids.match(row_keys)
             values = self.table[nodes]
         # A table may lack the values of units that are never asked for.
         self.check(values)

@@ -26,6 +26,7 @@ Class = TypeVar("Class", bound=type)
 _FORMAT_KEY = "_sklearn_spatial_format"
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
+_RENAMED: dict[str, dict[str, str]] = {}
 
 
 @dataclass(frozen=True)
@@ -81,15 +82,16 @@ def public(module: str) -> Callable[[Class], Class]:
     return mark
 
 
-def record(tag: str) -> Callable[[Class], Class]:
+def record(tag: str, formerly: dict[str, str] | None = None) -> Callable[[Class], Class]:
     """Let a private dataclass be part of a fitted model.
 
     The tag and the field names belong to the stored format. Only fields are stored:
-    a cache belongs in a ``cached_property``. A field that is added needs a default.
+    a cache belongs in a ``cached_property``. A field that is added needs a default, and
+    ``formerly`` maps the name that a field was stored under to its present one.
     """
 
     def register(cls: Class) -> Class:
-        _CLASSES[tag], _TAGS[cls] = cls, tag
+        _CLASSES[tag], _TAGS[cls], _RENAMED[tag] = cls, tag, formerly or {}
         return cls
 
     return register
@@ -139,7 +141,7 @@ def _unpack(value: Any) -> Any:
         case "multi_index":
             return pd.MultiIndex.from_arrays(parts["levels"])
         case tag:
-            return _CLASSES[tag](**parts)
+            return _CLASSES[tag](**{_RENAMED[tag].get(key, key): parts[key] for key in parts})
 
 
 class Stored:

@@ -39,7 +39,7 @@ def take(inputs: UnitInputs, units: Array) -> UnitInputs:
     return {name: values.take(units, axis=0) for name, values in inputs.items()}
 
 
-@record("source")
+@record("source", formerly={"roster": "unit_ids"})
 @dataclass
 class Source:
     """Reads what the weights need to know of rows, and links units from those inputs.
@@ -48,7 +48,7 @@ class Source:
     and ``"node"`` too if any of them is a table.
     """
 
-    roster: UnitIds | None = None
+    unit_ids: UnitIds | None = None
     graph: Csr | None = None  # All of a fixed graph, for as long as new units can come.
     recipe: Any = None  # A copy without tables; None for a graph, and for bare locations.
     fields: dict[str, Field] = field(default_factory=dict)
@@ -84,7 +84,7 @@ class Source:
             for key, kind in weights._fields().items()
         }
         source = cls(
-            roster=next((item.roster for item in fields.values() if item.roster), None),
+            unit_ids=next((item.unit_ids for item in fields.values() if item.unit_ids), None),
             recipe=None if linkless else weights._for_fit(),
             fields=fields,
             spherical="coords" in fields and fields["coords"].geographic,
@@ -115,7 +115,7 @@ class Source:
         return sparse.csr_array(self.graph).T.tocsr()
 
     def id_sets(self) -> list[UnitIds]:
-        listed = [item.roster for item in self.fields.values()] or [self.roster]
+        listed = [item.unit_ids for item in self.fields.values()] or [self.unit_ids]
         return [unit_ids for unit_ids in listed if unit_ids is not None]
 
     rosters = id_sets
@@ -127,8 +127,8 @@ class Source:
                 yield from (rows.position(name, item.name) for name in item.names or [])
 
     def read(self, row_keys: RowKeys) -> UnitInputs:
-        if self.roster is not None and not self.fields:
-            return {"node": self.roster.match(row_keys)}
+        if self.unit_ids is not None and not self.fields:
+            return {"node": self.unit_ids.match(row_keys)}
         inputs = {}
         for key, item in self.fields.items():
             inputs[key], nodes = item.read(row_keys)
@@ -164,8 +164,8 @@ class Source:
         """
         if self.graph is not None and period_codes is None:
             return self.graph, inputs["node"]
-        if self.roster is not None and not self.roster.bare:
-            order = np.argsort(self.roster.ranks[inputs["node"]])
+        if self.unit_ids is not None and not self.unit_ids.bare:
+            order = np.argsort(self.unit_ids.ranks[inputs["node"]])
         pieces = [order]
         if period_codes is not None:
             pieces = [order[group] for group in groups_of(period_codes[order])]
