@@ -59,7 +59,7 @@ def _unreplaced(model: Any) -> tuple[np.ndarray, np.ndarray]:
     theta = linearize(problem, fit_unlagged(problem)).theta
     lags = theta[problem.lag_positions]
     cut = zip(problem.periods, np.clip(lags, -0.99, 0.99), strict=True)
-    factor = adjustment([period.filter.at(own).moments(rough=True) for period, own in cut])[0]
+    factor = adjustment([period.filter.at(own).moments(approximate=True) for period, own in cut])[0]
     return factor * UserScale(
         problem, results_of(model).training.ranks
     ).coefficients @ theta, lags.ravel()

@@ -22,7 +22,7 @@ from sklearn_spatial._inference import report
 from sklearn_spatial._inference.average_effects import average_effects, warn_of_effects
 from sklearn_spatial._inference.intervals import probability_interval
 from sklearn_spatial._inference.summary import Summary
-from sklearn_spatial._inference.tables import reach
+from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._models.fitting import Fitting
 from sklearn_spatial._predict.progress import progress
 from sklearn_spatial._predict.results import Options, Results
@@ -271,7 +271,7 @@ def results_of(model: SpatialEstimator) -> Any:
 def inference_of(model: SpatialEstimator, alpha: float = 0.05) -> Any:
     """Return the results with their covariance computed, after checking the intervals' level."""
     results = results_of(model)
-    reach(alpha)
+    critical_value(alpha)
     with progress(results.name, results.options.verbose) as show:
         show("standard errors")
         results.covariance  # noqa: B018

@@ -11,7 +11,7 @@ from scipy import sparse, special
 from sklearn_spatial._data.training import Units
 from sklearn_spatial._inference.response import Prediction, Response, group_means
 from sklearn_spatial._inference.results import LagResults
-from sklearn_spatial._inference.tables import reach
+from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.rowwise import RowwiseBatch
 from sklearn_spatial._types import Array
@@ -49,7 +49,7 @@ def probability_interval(results: LagResults, X: Any, alpha: float) -> Array:
         else:
             probabilities = np.exp(results.log_probabilities(scores))
             centre = special.logit(np.clip(probabilities, 1e-300, 1 - 1e-16))
-    ends = back(centre[..., None] + reach(alpha) * errors[..., None] * [-1, 1])
+    ends = back(centre[..., None] + critical_value(alpha) * errors[..., None] * [-1, 1])
     return ends[:, 0] if has_two else ends
 
 

@@ -33,7 +33,7 @@ def inverse_entries(
     On a large map, distant columns are solved together with random signs. What they add to an
     entry averages out over the map, and is small in each entry if it is to be ``precise``.
     """
-    n, graphs = operator.n, operator.family.lagged
+    n, graphs = operator.n, operator.filter.lagged
     found = np.zeros((1 + len(graphs) * slopes, len(rows)))
     if not graphs:
         return found + (rows == columns)
@@ -109,8 +109,8 @@ class ConstantMultiplier(Multiplier):
         self, periods: Sequence[tuple[slice, Operator]], positions: Array, precise: bool
     ) -> None:
         self._periods, self.positions, self._precise = periods, positions, precise
-        rooms = [operator.family.limits - np.abs(operator.lags) for _, operator in periods]
-        self.has_lag = bool(periods[0][1].family.lagged)
+        rooms = [operator.filter.limits - np.abs(operator.lags) for _, operator in periods]
+        self.has_lag = bool(periods[0][1].filter.lagged)
         self.steps = NUDGE * np.min(rooms, axis=0)
 
     def _states(self, find: Callable[[slice, Operator], Sequence[Array]]) -> list[Array]:
@@ -161,12 +161,14 @@ class ConstantMultiplier(Multiplier):
     @cached_property
     def diagonals(self) -> list[Array]:
         def find(units: slice, operator: Operator) -> list[Array]:
-            family = operator.family
-            if family.errors is None:
+            lag_filter = operator.filter
+            if lag_filter.errors is None:
                 moments = self._moments[units.start]
             else:
                 moments = (
-                    family.with_graphs(family.lagged).at(operator.lags[:-1]).moments(slopes=True)
+                    lag_filter.with_graphs(lag_filter.lagged)
+                    .at(operator.lags[:-1])
+                    .moments(slopes=True)
                 )
             return [moments.diagonal, *moments.d_diagonal.T]
 
@@ -218,7 +220,7 @@ class VaryingMultiplier(Multiplier):
 
     @cached_property
     def _moments(self) -> list[Moments]:
-        return [operator.moments(rough=not self._precise) for operator in self._operators]
+        return [operator.moments(approximate=not self._precise) for operator in self._operators]
 
     @cached_property
     def variances(self) -> list[Array]:

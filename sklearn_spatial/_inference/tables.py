@@ -41,9 +41,6 @@ def critical_value(alpha: float) -> float:
     return float(-special.ndtri(alpha / 2))
 
 
-reach = critical_value
-
-
 def feature_labels(names: Sequence[str]) -> list[str]:
     """Return the features' names, marking those that a model's parameter also has."""
     labels: list[str] = []

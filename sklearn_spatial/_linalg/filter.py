@@ -82,7 +82,7 @@ class SpatialFilter:
         return Operator(self, lags, [self._factor(k, float(lag)) for k, lag in enumerate(lags)])
 
     @cached_property
-    def field(self) -> LagStructure:
+    def lag_structure(self) -> LagStructure:
         """The graphs, analysed for Cholesky factors of the precision."""
         return LagStructure([graph.matrix for graph in self.graphs], self.errors is not None)
 
@@ -118,7 +118,7 @@ class Operator:
 
     def __init__(self, spatial_filter: SpatialFilter, lags: Array, factors: list[Factor]) -> None:
         self.filter, self.lags, self.n = spatial_filter, lags, spatial_filter.n
-        self.factors, self.family = factors, spatial_filter
+        self.factors = factors
         self._mean_factors = factors[: len(spatial_filter.lagged)]
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
@@ -159,7 +159,6 @@ class Operator:
         slopes: bool = False,
         pairs: Pairs | None = None,
         approximate: bool = False,
-        rough: bool = False,
     ) -> Moments:
         """Return σ², the diagonal of T, the covariances of ``pairs``, and maybe their slopes.
 
@@ -167,7 +166,7 @@ class Operator:
         few solves: enough for averages, and for an optimiser's first steps. Without slopes, it
         matters only beyond ``EXACT_UNITS``.
         """
-        return self.filter.variances.moments(self, slopes, pairs, approximate or rough)
+        return self.filter.variances.moments(self, slopes, pairs, approximate)
 
     @cached_property
     def approximate_variance(self) -> Array:

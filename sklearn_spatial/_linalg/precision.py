@@ -35,14 +35,14 @@ class LagStructure:
     ) -> None:
         self.matrices, self.has_errors, self.groups = graphs, has_errors, groups
         self.n_groups = 1 if groups is None else int(groups.max()) + 1
-        self.graphs = [SparsePlusLowRank.from_graph(graph) for graph in graphs]
-        self.transposed = [graph.transposed() for graph in self.graphs]
+        self.operators = [SparsePlusLowRank.from_graph(graph) for graph in graphs]
+        self.transposed = [graph.transposed() for graph in self.operators]
 
     @cached_property
     def structure(self) -> Structure:
         """The layout of the precision's factor."""
         # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
-        links = [_ones_like(graph.sparse_part) for graph in reversed(self.graphs)]
+        links = [_ones_like(graph.sparse_part) for graph in reversed(self.operators)]
         if has_long_links(reduce(add, links)):
             raise FactorTooLarge("a nearly dense matrix, and hours,")
         reach = reduce(_product, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
@@ -56,7 +56,7 @@ class LagStructure:
         """
         structure, n = self.structure, self.matrices[0].shape[0]
         terms: dict[tuple[int, ...], Csr] = {(): sparse.eye_array(n, format="csr")}
-        for graph, transposed in zip(self.graphs[::-1], self.transposed[::-1], strict=True):
+        for graph, transposed in zip(self.operators[::-1], self.transposed[::-1], strict=True):
             inner, terms = terms, {}
             for powers, matrix in inner.items():
                 half = matrix @ graph.sparse_part if any(powers) else graph.sparse_part
@@ -106,12 +106,14 @@ def _ones_like(graph: Csr) -> Csr:
 class LagPrior:
     """The `LatentPrior` of some graphs at given lags, ρ before λ. Its root is B."""
 
-    def __init__(self, field: LagStructure, lags: Array) -> None:
-        self.field, self.lags = field, lags
-        self._lags = lags.reshape(len(field.graphs), field.n_groups)
-        each = self._lags[:, 0] if field.groups is None else self._lags[:, field.groups]
-        self._filters = [graph.filter(lag) for graph, lag in zip(field.graphs, each, strict=True)]
-        self._transposed = [g.filter(lag) for g, lag in zip(field.transposed, each, strict=True)]
+    def __init__(self, graphs: LagStructure, lags: Array) -> None:
+        self.graphs, self.lags = graphs, lags
+        self._lags = lags.reshape(len(graphs.operators), graphs.n_groups)
+        each = self._lags[:, 0] if graphs.groups is None else self._lags[:, graphs.groups]
+        self._filters = [
+            graph.filter(lag) for graph, lag in zip(graphs.operators, each, strict=True)
+        ]
+        self._transposed = [g.filter(lag) for g, lag in zip(graphs.transposed, each, strict=True)]
         self.root, self.root_transposed = Product(self._filters[::-1]), Product(self._transposed)
         self.precision = Product(self._transposed + self._filters[::-1])
 
@@ -128,30 +130,30 @@ class LagPrior:
 
     def whiten(self, columns: Array) -> Array:
         """Return ``(I - λE) @ columns``."""
-        return self._filters[-1].apply(columns) if self.field.has_errors else columns
+        return self._filters[-1].apply(columns) if self.graphs.has_errors else columns
 
     def residual_slopes(self, latent: Array, index: Array | float) -> Array:
         """Return minus the derivative of ``B latent - (I - λE) index``, a column for each lag."""
-        graphs = self.field.graphs
+        graphs = self.graphs.operators
         slopes = []
-        for k in range(len(graphs) - self.field.has_errors):
+        for k in range(len(graphs) - self.graphs.has_errors):
             slope = graphs[k].apply(latent)
             for later in self._filters[k + 1 :]:
                 slope = later.apply(slope)
             slopes.append(slope)
             latent = self._filters[k].apply(latent)
-        if self.field.has_errors:
+        if self.graphs.has_errors:
             slopes.append(graphs[-1].apply(latent - index))
-        return self.field.by_group(slopes)
+        return self.graphs.by_group(slopes)
 
     def covariance_slopes(self, deviation: Array, whitened: Array) -> Array:
         slopes = []
-        for k, graph in enumerate(self.field.transposed):
+        for k, graph in enumerate(self.graphs.transposed):
             slope = whitened
             for factor in reversed([*self._transposed[:k], graph, *self._transposed[k + 1 :]]):
                 slope = factor.apply(slope)
             slopes.append(self.solve_root(slope, transposed=True))
-        return self.residual_slopes(deviation, 0.0) + self.field.by_group(slopes)
+        return self.residual_slopes(deviation, 0.0) + self.graphs.by_group(slopes)
 
     def solve_root(self, values: Array, *, transposed: bool = False) -> Array:
         if not self.lags.any():
@@ -167,24 +169,24 @@ class LagPrior:
     @cached_property
     def gaussian(self) -> "Gaussian":
         """The covariance ``Q⁻¹``."""
-        return Gaussian(self, np.zeros(self.field.matrices[0].shape[0]))
+        return Gaussian(self, np.zeros(self.graphs.matrices[0].shape[0]))
 
     @cached_property
     def _parts(self) -> list["LagPrior"]:
-        return [LagPrior(*pair) for pair in zip(self.field.parts, self._lags, strict=True)]
+        return [LagPrior(*pair) for pair in zip(self.graphs.parts, self._lags, strict=True)]
 
     def traces(self, gaussian: "Gaussian") -> Array:
         if not self.lags.any():
             return np.zeros(len(self.lags))
-        powers, entries = self.field.polynomial
+        powers, entries = self.graphs.polynomial
         by_term = (entries.T @ gaussian.entries).reshape(len(powers), -1)
         traces, of_hubs = [], []
-        for k, graph in enumerate(self.field.graphs):
+        for k, graph in enumerate(self.graphs.operators):
             lowered = np.maximum(powers - (np.arange(powers.shape[1]) == k), 0)
             traces.append(-powers[:, k] @ (self.monomials(lowered) * by_term))
             factors = [*self._filters[:k], graph, *self._filters[k + 1 :]]
             of_hubs.append(gaussian.hubs_part(Product(self._transposed + factors[::-1])))
-        return np.concatenate(traces) + self.field.by_group(of_hubs).sum(axis=0)
+        return np.concatenate(traces) + self.graphs.by_group(of_hubs).sum(axis=0)
 
     @cached_property
     def log_det(self) -> tuple[float, Array]:
@@ -214,7 +216,7 @@ class Gaussian:
         if self._diagonal is not None:
             self.log_det = float(np.log1p(shift).sum())
             return
-        self._structure, (powers, entries) = prior.field.structure, prior.field.polynomial
+        self._structure, (powers, entries) = prior.graphs.structure, prior.graphs.polynomial
         values, diagonal = entries @ prior.monomials(powers).ravel(), self._structure.diagonal
         values[diagonal] = 2 * values[diagonal] + shift
         self._factor = factorise(self._structure, values)

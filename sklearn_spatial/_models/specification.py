@@ -76,7 +76,7 @@ def _choice_tests(results: LagResults) -> dict[str, ChiSquare]:
         return {}
     kept = {name: results.settings.get(name, True) for name in ("fit_intercept", "pool_lags")}
     problem = problem_of(training, kept | {"link": results.link.name})
-    theta = fit_gmm(problem, second_step="instruments", max_iter=200, tol=1e-2).estimate.theta
+    theta = fit_gmm(problem, second_step="instruments", max_iter=200, tol=1e-2).theta
     inference = MomentInference(
         problem,
         theta,

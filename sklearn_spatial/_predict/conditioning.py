@@ -153,7 +153,7 @@ class _ValidationRows:
             choice, shrinkage = Choice(index + terms.times(theta)), penalty @ theta
             fit = float(self.weights @ choice.log_likelihoods(y))
             score = terms.project(self.weights[:, None] * choice.residuals(y))
-            curvature = terms.information(choice.spread().weighted(self.weights)) + penalty
+            curvature = terms.information(choice.working_weights().weighted(self.weights)) + penalty
             return Quadratic(float(theta @ shrinkage) / 2 - fit, shrinkage - score, curvature)
 
         return newton(evaluate, np.zeros(terms.size), max_iter=50, tol=0.05).theta

@@ -74,10 +74,15 @@ class LatentMeans:
 
 def prior_moments(operator: Operator, linear: Array) -> tuple[Array, Array, Array]:
     """Return ``A⁻¹Xβ``, the diagonal of ``A⁻¹``, and a σ² that is good on average."""
-    family, moments = operator.family, operator.moments(rough=True)
+    lag_filter, moments = operator.filter, operator.moments(approximate=True)
     gain = moments.diagonal
-    if family.errors is not None:
-        gain = family.with_graphs(family.lagged).at(operator.lags[:-1]).moments(rough=True).diagonal
+    if lag_filter.errors is not None:
+        gain = (
+            lag_filter.with_graphs(lag_filter.lagged)
+            .at(operator.lags[:-1])
+            .moments(approximate=True)
+            .diagonal
+        )
     return operator.mean(linear), gain, moments.variance
 
 
@@ -88,11 +93,11 @@ def posterior_moments(
 
     The gain and the variance are those that a unit would have without its own site.
     """
-    prior = LagPrior(operator.family.field, operator.lags)
+    prior = LagPrior(operator.filter.lag_structure, operator.lags)
     gaussian = Gaussian(prior, precision)
     level = gaussian.solve(shift[:, None] + prior.root_transposed.apply(prior.whiten(linear)))
     weights = prior.root
-    if prior.field.has_errors:
+    if prior.graphs.has_errors:
         weights = Product([prior.root_transposed.factors[-1], *weights.factors])
     variance, gain = gaussian.variances, gaussian.diagonal_with(weights)
     kept = np.maximum(1 - precision * variance, 1e-12)

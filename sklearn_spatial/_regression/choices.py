@@ -86,8 +86,6 @@ class Choice:
         """Return minus the residuals' derivative in the index: at ``y``, or else its mean."""
         return self.variance()
 
-    spread = working_weights
-
     def slope(self, c: int, d: int) -> tuple[Array, Array]:
         """Return the derivative of class c's probability in column d, and its own in the index."""
         p, shares = self.probabilities[:, c], self.shares

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial import inspection
-from sklearn_spatial._inference.tables import reach
+from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._stored.format import public
 from sklearn_spatial.plot import _common
 
@@ -75,7 +75,9 @@ class EffectsDisplay:
         kinds = {"change": _KINDS["direct"]} if is_scenario else _KINDS
         for offset, (kind, (colour, marker)) in enumerate(kinds.items(), -(len(kinds) // 2)):
             options = {"color": colour, "marker": marker, "markersize": 4, "linestyle": ""} | style
-            half = reach(alpha) * table["std_err" if is_scenario else f"{kind}_se"].to_numpy()
+            half = (
+                critical_value(alpha) * table["std_err" if is_scenario else f"{kind}_se"].to_numpy()
+            )
             self.errorbars_[kind] = ax.errorbar(
                 table[kind].to_numpy(), rows + 0.27 * offset, xerr=half, label=kind, **options
             )

@@ -124,7 +124,7 @@ def test_the_logit_site_matches_quadrature(variance):
 def test_hubs_are_kept_out_of_the_factor_and_change_nothing(lags):
     graphs, X, _ = draw(400, lags, hub=True)
     prior = LagPrior(field_of(graphs), np.array(list(lags.values())))
-    assert prior.field.structure.panels.start[-1] < 100 * 400
+    assert prior.graphs.structure.panels.start[-1] < 100 * 400
 
     _, B = dense_filters(graphs, lags)
     shift = X[:, 1] ** 2

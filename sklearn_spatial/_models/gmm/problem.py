@@ -42,7 +42,6 @@ class Estimate:
     first_theta: Array | None = None
     adjustment: float = 1.0
     replaced: bool = False
-    estimate = property(lambda self: self)
 
 
 def stacked(choices: Sequence[Choice]) -> Array:

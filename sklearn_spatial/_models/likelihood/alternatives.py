@@ -64,7 +64,7 @@ class Alternatives:
         assert likelihood.graphs is not None
         self._own = replace(likelihood, labels=replace(likelihood.labels, ridge=0.0))
         self._structure, self.n_units = likelihood.graphs, len(self._units)
-        self.has_lag = len(self._structure.graphs) > self._structure.has_errors
+        self.has_lag = len(self._structure.matrices) > self._structure.has_errors
         if maximum is None or self.is_refitted:
             maximum = fit_likelihood(self._own, tol=_TOLERANCE, start=maximum, report=report)
         self._maximum = replace(maximum, separated=False)
@@ -116,7 +116,7 @@ class Alternatives:
     def residual_dependence(self) -> ChiSquare:
         """The likelihood ratio for correlated errors beside a lag, or the reverse."""
         structure, lags = self._structure, self._maximum.lags
-        if len(structure.graphs) > 1:
+        if len(structure.matrices) > 1:
             return ChiSquare(0.0, 0)
         both = LagStructure([structure.matrices[0]] * 2, True, structure.groups)
         start = np.concatenate([lags, 0 * lags][:: 1 if self.has_lag else -1])

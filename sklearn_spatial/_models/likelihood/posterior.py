@@ -32,7 +32,7 @@ def posterior_latent(
     The design of ``labels`` is one column, ``Xβ``. ``folds`` is -1 at units without a label. A
     labelled unit's cavity would not do: its neighbours' sites depend on its label.
     """
-    prior = LagPrior(operator.filter.field, operator.lags)
+    prior = LagPrior(operator.filter.lag_structure, operator.lags)
     found, error = np.empty((2, len(rows))), 0.0
     for members, visible in hidden_groups(folds, rows):
         start = Sites(sites.precision * visible, sites.shift * visible)

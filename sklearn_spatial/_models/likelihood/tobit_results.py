@@ -8,7 +8,7 @@ import numpy as np
 
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._inference.intervals import estimation_variance
-from sklearn_spatial._inference.tables import reach
+from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._models.fitting import Fitting
 from sklearn_spatial._models.gmm.separation import separating_features
 from sklearn_spatial._models.likelihood.families.tobit import Tobit
@@ -121,7 +121,9 @@ class TobitResults(LikelihoodResults[Tobit]):
             return np.column_stack(self.latent(batch))
 
         mean, variance = self.evaluate(X, latent, latent, self._distant_latent, whole=True).T
-        half = reach(alpha) * np.sqrt(variance + estimation_variance(self, X, self.uses_labels))
+        half = critical_value(alpha) * np.sqrt(
+            variance + estimation_variance(self, X, self.uses_labels)
+        )
         low, high = np.clip([mean - half, mean + half], *self.bounds)
         # Where nearly all is censored, the mean would lie just outside.
         centre = self.predict(X)
