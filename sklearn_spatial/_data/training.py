@@ -50,10 +50,6 @@ class Units:
     # For each parameter that names columns of X, such as exposure: an array (units, names).
     columns: dict[str, Array] = field(default_factory=dict)
 
-    @property
-    def facts(self) -> dict[str, UnitInputs]:
-        return self.inputs
-
     def coordinates(self, name: str) -> Array | None:
         """Return the points of a recipe in a Euclidean space, or None if it has none."""
         source = self.sources.get(name)

@@ -14,7 +14,7 @@ from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
 from sklearn_spatial.weights._clone import without_extras
 from sklearn_spatial.weights._recipe import brief
-from sklearn_spatial.weights._source import Facts, Source
+from sklearn_spatial.weights._source import Source, UnitInputs
 
 PASSAGES = {
     "metric": """\
@@ -71,11 +71,11 @@ class MapSplitter(BaseCrossValidator):
         """
         check_consistent_length(X, y)
         rows = Rows(X)
-        source, facts = locate(rows, self.coords, self.metric, bool(getattr(self, "buffer", 0)))
-        check_target_index(rows, y, source.rosters())
-        yield from self._splits(source, facts, y)
+        source, inputs = locate(rows, self.coords, self.metric, bool(getattr(self, "buffer", 0)))
+        check_target_index(rows, y, source.id_sets())
+        yield from self._splits(source, inputs, y)
 
-    def _splits(self, source: Source, facts: Facts, y: Any) -> list[tuple[Array, Array]]:
+    def _splits(self, source: Source, inputs: UnitInputs, y: Any) -> list[tuple[Array, Array]]:
         raise NotImplementedError
 
     def _from_folds(self, folds: Array) -> list[tuple[Array, Array]]:

@@ -24,7 +24,7 @@ from sklearn_spatial.model_selection._strata import (
     read_classes,
     refine,
 )
-from sklearn_spatial.weights._source import Facts, Source
+from sklearn_spatial.weights._source import Source, UnitInputs
 
 _MAX_DEGREES = 30
 
@@ -93,13 +93,13 @@ class SpatialBlockKFold(MapSplitter):
         if not (isinstance(buffer, int | float | np.number) and buffer >= 0):
             raise ValueError(f"buffer must be a number of at least 0; got {buffer!r}.")
 
-    def _splits(self, source: Source, facts: Facts, y: Any) -> list[tuple[Array, Array]]:
+    def _splits(self, source: Source, inputs: UnitInputs, y: Any) -> list[tuple[Array, Array]]:
         if self.buffer:
-            warn_if_stretched(source.fields["coords"], facts["coords"], "buffer")
+            warn_if_stretched(source.fields["coords"], inputs["coords"], "buffer")
         codes, classes = read_classes(y) if self.stratify else (None, np.empty(0))
-        splits = self._from_folds(self._folds(source, facts, codes))
+        splits = self._from_folds(self._folds(source, inputs, codes))
         if self.buffer:
-            near = self._buffer(source, facts)
+            near = self._buffer(source, inputs)
             splits = [(train[~near(train, test)], test) for train, test in splits]
         if empty := [fold for fold, (train, _) in enumerate(splits) if not len(train)]:
             raise ValueError(
@@ -111,11 +111,11 @@ class SpatialBlockKFold(MapSplitter):
             _warn_of_missing(splits, codes, classes)
         return splits
 
-    def _buffer(self, source: Source, facts: Facts) -> Callable[[Array, Array], Array]:
+    def _buffer(self, source: Source, inputs: UnitInputs) -> Callable[[Array, Array], Array]:
         """Return a function that tells which training rows lie too near the test rows."""
-        points, spherical = source.points(facts), source.spherical
-        if "shapes" in facts:
-            shapes = shapely.from_wkb(facts["shapes"][:, 0])
+        points, spherical = source.points(inputs), source.spherical
+        if "shapes" in inputs:
+            shapes = shapely.from_wkb(inputs["shapes"][:, 0])
             radius = float(padded(self.buffer, points))
             return lambda train, test: within(shapes[train], shapes[test], radius, spherical)
         if spherical and self.buffer < 1:
@@ -124,19 +124,19 @@ class SpatialBlockKFold(MapSplitter):
                 "nothing. A degree of latitude is 111,195 metres.",
                 stacklevel=4,
             )
-        radius = self.buffer + grid_rounding(facts["coords"], spherical)
+        radius = self.buffer + grid_rounding(inputs["coords"], spherical)
         radius = float(padded(chord(radius) if spherical else radius, points))
         return lambda train, test: np.isfinite(
             tree_of(points[test]).query(points[train], distance_upper_bound=radius)[0]
         )
 
-    def _folds(self, source: Source, facts: Facts, codes: Array | None) -> Array:
+    def _folds(self, source: Source, inputs: UnitInputs, codes: Array | None) -> Array:
         random, parts = check_random_state(self.random_state), self.n_splits
-        points = source.points(facts)
+        points = source.points(inputs)
         place_of_row, places = distinct_points(points)
         self._check_enough(len(places))
         if self.block_size is not None:
-            blocks = self._squares(facts["coords"], source.spherical, len(places), self.block_size)
+            blocks = self._squares(inputs["coords"], source.spherical, len(places), self.block_size)
         elif codes is None:
             return _regions(places, np.bincount(place_of_row), parts)[place_of_row]
         else:

@@ -68,9 +68,9 @@ def _points(X: Any, y: Any, coords: Any, metric: str, holders: list[Any]) -> Arr
             coords, metric = holder.coords, getattr(holder, "metric", metric)
         elif rows.geometry_name() is None:
             return None
-    source, facts = locate(rows, coords, metric)
-    check_target_index(rows, y, source.rosters())
-    return source.points(facts)
+    source, inputs = locate(rows, coords, metric)
+    check_target_index(rows, y, source.id_sets())
+    return source.points(inputs)
 
 
 def _means(codes: Array, points: Array, size: int = 0) -> Array:

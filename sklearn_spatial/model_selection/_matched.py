@@ -17,7 +17,7 @@ from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
 from sklearn_spatial.model_selection._base import PASSAGES, MapSplitter
-from sklearn_spatial.weights._source import Facts, Source
+from sklearn_spatial.weights._source import Source, UnitInputs
 
 # Ward's method needs quadratic memory, so more places are first aggregated in small cells.
 _MOST_CELLS = 3_000
@@ -74,8 +74,8 @@ class DistanceMatchedKFold(MapSplitter):
         super().__init__(n_splits, coords, metric, random_state)
         self.target = target
 
-    def _splits(self, source: Source, facts: Facts, y: Any) -> list[tuple[Array, Array]]:
-        place_of_row, places = distinct_points(source.points(facts))
+    def _splits(self, source: Source, inputs: UnitInputs, y: Any) -> list[tuple[Array, Array]]:
+        place_of_row, places = distinct_points(source.points(inputs))
         target = source.points({"coords": read_places(source, _filled(self.target), "target")})
         self._check_enough(len(places))
         return self._from_folds(

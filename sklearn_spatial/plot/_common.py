@@ -71,7 +71,7 @@ def locations(units: Units) -> tuple[Array, bool]:
     """Return the units' coordinates as they were given, and whether those are degrees."""
     for name in sorted(units.sources, key=lambda name: name != "coords"):
         if units.sources[name].has_points:
-            return units.facts[name]["coords"], units.sources[name].spherical
+            return units.inputs[name]["coords"], units.sources[name].spherical
     raise ValueError(NO_LOCATIONS)
 
 

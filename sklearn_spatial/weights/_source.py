@@ -32,7 +32,6 @@ from sklearn_spatial.weights._memo import link_once
 
 # What weights need to know of each unit, such as its coordinates, its polygon or its group.
 UnitInputs = dict[str, Array]
-Facts = UnitInputs
 
 
 def take(inputs: UnitInputs, units: Array) -> UnitInputs:
@@ -117,8 +116,6 @@ class Source:
     def id_sets(self) -> list[UnitIds]:
         listed = [item.unit_ids for item in self.fields.values()] or [self.unit_ids]
         return [unit_ids for unit_ids in listed if unit_ids is not None]
-
-    rosters = id_sets
 
     def columns(self, rows: Rows) -> Iterator[int | None]:
         """Yield the positions of the columns of ``X`` that are not features."""
