@@ -85,7 +85,8 @@ class FeatureLag:
             values[units[changed]] = query.features[changed][:, self._columns]
         lags[known] = graph[units[known]] @ values
         for rows in chunks(self.training, query, np.flatnonzero(units < 0)):
-            lags[rows] = rowwise(rowwise_batch(matcher, query, rows, None, units[rows]))
+            new = rowwise_batch(matcher, query, rows, None, units[rows], np.ones(len(rows)))
+            lags[rows] = rowwise(new)
         return lags
 
     def links(self, X: Any, new_rows: str) -> Csr:

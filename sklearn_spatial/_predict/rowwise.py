@@ -61,6 +61,8 @@ class RowwiseBatch(QueryBatch):
     links: dict[str, Links]  # Of new rows, in each graph.
     period: int  # The period whose parameters the rows take.
     named: Array  # The unit that each row's id or index label names, or -1.
+    positions: Array  # The rows of X.
+    shares: Array  # The weight of this batch's result in each row's prediction.
 
     @property
     def training(self) -> TrainingData:
@@ -110,7 +112,12 @@ def chunks(training: TrainingData, query: QueryRows, rows: Array) -> list[Array]
 
 
 def rowwise_batch(
-    matcher: Matcher, query: QueryRows, chunk: Array, units: Array | None, named: Array
+    matcher: Matcher,
+    query: QueryRows,
+    chunk: Array,
+    units: Array | None,
+    named: Array,
+    shares: Array,
 ) -> RowwiseBatch:
     """Return a chunk of a batch as these ``units``, or as new rows with their links."""
     training = matcher.training
@@ -141,6 +148,8 @@ def rowwise_batch(
         links=links,
         period=period,
         named=named,
+        positions=chunk,
+        shares=shares,
     )
 
 
@@ -176,8 +185,9 @@ def score_rowwise(
 
     def work(job: tuple[Array, Array, Array | None]) -> Array:
         rows, share, own = job
-        batch = rowwise_batch(matcher, query, rows, None if own is None else own[rows], named[rows])
-        return (score(batch).T * share[rows]).T
+        own = None if own is None else own[rows]
+        batch = rowwise_batch(matcher, query, rows, own, named[rows], share[rows])
+        return (score(batch).T * batch.shares).T
 
     result, total = np.zeros(0), sum(len(job[0]) for job in jobs)
     with tqdm(desc="Predicting", total=total, unit=" rows", disable=not verbose) as bar:
