@@ -265,7 +265,7 @@ class LagResults(Results):
     def _trusted_range(self) -> Array:
         return trusted_range(self.training.own_features)
 
-    def links_needed(self) -> int:
+    def links_needed(self) -> int | None:
         return links_within(self.strength)
 
 
