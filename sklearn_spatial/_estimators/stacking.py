@@ -40,13 +40,13 @@ def _check_estimator(estimator: Any) -> None:
 @public("sklearn_spatial")
 @documented()
 class SpatialStackingClassifier(SpatialClassifier):
-    """Any classifier, plus what the neighbours' labels say; for two classes or many.
+    """Any classifier, stacked with the neighbours' labels; for two classes or many.
 
-    Learners are cross-fitted on the features, their means among the neighbours, the position on
-    the map, and the labels around. A small regression weighs their predictions with the labels
-    and residuals at several scales. It is also trained on hidden regions, so that it knows what
-    to trust far from any label. Features may be missing, text or categorical. The model is for
-    prediction: it has no lag, coefficients or effects.
+    Learners are cross-fitted on the features, their spatial lags, the position on the map and the
+    neighbours' labels. A small regression combines their predictions with labels and residuals at
+    several scales. It is also trained on held-out regions, which give the weights far from any
+    label. Features may be missing, text or categorical. The model is for prediction: it has no
+    lag, coefficients or effects.
 
     Parameters
     ----------
@@ -105,14 +105,14 @@ class SpatialStackingClassifier(SpatialClassifier):
 
     @fit_documented
     def fit(self, X: Any, y: Any, W: Any = None, *, sample_weight: Any = None) -> Self:
-        """Cross-fit the learners, and learn on hidden labels how to weigh them."""
+        """Cross-fit the learners, and learn on held-out labels how to weigh them."""
         if self.estimator is not None:
             _check_estimator(self.estimator)
         solve = partial(fit_by_stacking, estimator=self.estimator)
         return self._fit(solve, X, y, sample_weight, W=W)
 
     def summary(self) -> Summary:  # type: ignore[override]
-        """Return the losses on hidden labels and the blend's weights, with facts and cautions.
+        """Return the losses on held-out labels and the blend's weights, with facts and cautions.
 
         Returns
         -------

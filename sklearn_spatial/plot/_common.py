@@ -1,4 +1,4 @@
-"""What the displays share: axes, the model inside a search or pipeline, and locations."""
+"""What the displays share: axes, locations, colours and passages of their docstrings."""
 
 from typing import Any
 
@@ -8,7 +8,6 @@ from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._rows.geometry import unbroken
 from sklearn_spatial._types import Array
-from sklearn_spatial.inspection._chain import Chain
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#444444"
@@ -59,12 +58,6 @@ def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
             "Run: pip install matplotlib"
         ) from error
     return pyplot.subplots(figsize=size, layout="constrained")[1]
-
-
-def innermost(estimator: Any, X: Any = None) -> tuple[Any, Any]:
-    """Return the fitted model inside searches and pipelines, and ``X`` as it reaches it."""
-    chain = Chain.of(estimator)
-    return chain.model, None if X is None else chain.transform(X)
 
 
 def locations(units: Units) -> tuple[Array, bool]:

@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn_spatial import inspection
 from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._stored.format import public
+from sklearn_spatial.inspection._chain import Chain
 from sklearn_spatial.plot import _common
 
 _KINDS = {
@@ -23,30 +24,31 @@ _KINDS = {
 class EffectsDisplay:
     """Each variable's direct, indirect and total effect, or a scenario's changes, with intervals.
 
-    Use `from_estimator` or `from_scenario`. Effects are per unit of a variable. To show some
-    variables, groups or classes only, give the constructor those rows.
+        Use `from_estimator` or `from_scenario`. Effects are per unit of a variable. To show some
+        variables, groups or classes only, give the constructor those rows.
 
-    Parameters
-    ----------
-    effects : DataFrame
-        Rows of a table of effects, or of a scenario.
+        Parameters
+        ----------
+        effects : DataFrame
+            Rows of a table of effects, or of a scenario.
 
-    Attributes
-    ----------
-    ax_, figure_ : matplotlib objects
-        The axes and their figure.
-    errorbars_ : dict
-        The error bars of ``"direct"``, ``"indirect"`` and ``"total"``, or of ``"change"``.
+        Attributes
+        ----------
+        ax_, figure_ : matplotlib objects
+            The axes and their figure.
+        errorbars_ : dict
+            The error bars of ``"direct"``, ``"indirect"`` and ``"total"``, or of ``"change"``.
 
-    Examples
-    --------
-    >>> from sklearn_spatial import SpatialLagRegressor
-    >>> from sklearn_spatial.datasets import make_local_lag_regression
-    >>> from sklearn_spatial.plot import EffectsDisplay
-    >>> sample = make_local_lag_regression(300, random_state=0)
-    >>> model = SpatialLagRegressor(sample.W).fit(sample.data, sample.target)
-    >>> list(EffectsDisplay.from_estimator(model).errorbars_)
-    ['direct', 'indirect', 'total']
+        Examples
+        --------
+        >>> from sklearn_spatial import SpatialLagRegressor
+        >>> from sklearn_spatial.datasets import make_local_lag_regression
+        >>> from sklearn_spatial.inspection._chain import Chain
+    from sklearn_spatial.plot import EffectsDisplay
+        >>> sample = make_local_lag_regression(300, random_state=0)
+        >>> model = SpatialLagRegressor(sample.W).fit(sample.data, sample.target)
+        >>> list(EffectsDisplay.from_estimator(model).errorbars_)
+        ['direct', 'indirect', 'total']
     """
 
     effects: pd.DataFrame
@@ -123,7 +125,7 @@ class EffectsDisplay:
         -------
         EffectsDisplay
         """
-        model = _common.innermost(estimator)[0]
+        model = Chain.of(estimator).model
         if not hasattr(model, "effects"):
             raise ValueError(
                 f"{type(model).__name__} has no effects(). For a model without coefficients, use "

@@ -80,11 +80,8 @@ def predicted(estimator: Any, X: Any, y: Any, kind: str, pos_label: Any) -> tupl
         raise ValueError('kind="residual" needs the target y.')
     check_target_index(Rows(X), y, [])
     observed = column(y, len(values), "y")
-    return (
-        (observed == mapped if of_class else observed).astype(float) - values,
-        kind,
-        f"Residual{of_class}",
-    )
+    residuals = (observed == mapped if of_class else observed).astype(float) - values
+    return residuals, kind, f"Residual{of_class}"
 
 
 def _of_class(estimator: Any, values: pd.Series, pos_label: Any) -> tuple[Array, str]:

@@ -59,24 +59,24 @@ def test_kriging_is_a_gaussian_process():
 
 
 def test_walks_are_powers_without_their_diagonal():
-    around = unit_graph(np.random.default_rng(0).uniform(size=(30, 2)))
-    both = around.graph.toarray() + around.graph.toarray().T
+    neighbours = unit_graph(np.random.default_rng(0).uniform(size=(30, 2)))
+    both = neighbours.graph.toarray() + neighbours.graph.toarray().T
     power = np.linalg.matrix_power(0.8 * both / both.sum(axis=1)[:, None] + 0.2 * np.eye(30), 2)
     np.fill_diagonal(power, 0)
     power *= (power.sum(axis=1) / (power**2).sum(axis=1))[:, None]
-    weights = Walks.of(around.graph, np.ones(30, bool)).weights(
-        Queries.among(around, np.arange(30))
+    weights = Walks.of(neighbours.graph, np.ones(30, bool)).weights(
+        Queries.among(neighbours, np.arange(30))
     )
-    np.testing.assert_allclose(weights.counts[0].toarray(), 5 * around.graph.toarray())
+    np.testing.assert_allclose(weights.counts[0].toarray(), 5 * neighbours.graph.toarray())
     np.testing.assert_allclose(weights.counts[1].toarray(), power)
 
 
 def test_no_unit_has_weight_on_itself_among_colocated_units():
     points = np.random.default_rng(0).uniform(size=(300, 2))
     points[:200] = 0.5
-    around, present = unit_graph(points), np.ones(300, bool)
-    for scales in (Kernels.of(points, present), Walks.of(around.graph, present)):
-        found = scales.weights(Queries.among(around, np.arange(300)))
+    neighbours, present = unit_graph(points), np.ones(300, bool)
+    for scales in (Kernels.of(points, present), Walks.of(neighbours.graph, present)):
+        found = scales.weights(Queries.among(neighbours, np.arange(300)))
         for weights in [*found.counts, *[found.kriging] * (found.kriging is not None)]:
             assert np.isfinite(weights.data).all()
             assert weights.nnz and not weights.diagonal().any()
@@ -84,18 +84,18 @@ def test_no_unit_has_weight_on_itself_among_colocated_units():
 
 def test_remoteness_tells_a_hidden_region_from_hidden_rows():
     points = np.random.default_rng(0).uniform(size=(1000, 2))
-    around, deep = unit_graph(points), np.flatnonzero(points[:, 0] > 0.8)
+    neighbours, deep = unit_graph(points), np.flatnonzero(points[:, 0] > 0.8)
     for present, expected in [(points[:, 0] < 0.5, 1), (np.arange(1000) % 5 > 0, 0)]:
-        for scales in (Kernels.of(points, present), Walks.of(around.graph, present)):
-            assert scales.weights(Queries.among(around, deep)).remoteness.mean() == pytest.approx(
-                expected, abs=0.05
-            )
+        for scales in (Kernels.of(points, present), Walks.of(neighbours.graph, present)):
+            assert scales.weights(
+                Queries.among(neighbours, deep)
+            ).remoteness.mean() == pytest.approx(expected, abs=0.05)
 
 
 def test_a_row_alone_walks_as_it_would_inside_the_graph():
     ring = sparse.csr_array(np.roll(np.eye(40), 1, axis=1) + np.roll(np.eye(40), -1, axis=1)) / 2
-    around = UnitGraph(np.zeros((40, 0)), ring, None, np.arange(40))
-    inside, walks = Queries.among(around, np.array([7])), Walks.of(ring, np.arange(40) != 7)
+    neighbours = UnitGraph(np.zeros((40, 0)), ring, None, np.arange(40))
+    inside, walks = Queries.among(neighbours, np.array([7])), Walks.of(ring, np.arange(40) != 7)
     alone = replace(inside, at=np.array([-1]), reverse=inside.links)
     for ours, theirs in zip(walks.weights(alone).counts, walks.weights(inside).counts, strict=True):
         ours, theirs = (each.toarray() / each.sum() for each in (ours, theirs))

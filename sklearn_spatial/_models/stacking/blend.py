@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from sklearn_spatial._models.stacking.combiner import fit_combiner
-from sklearn_spatial._models.stacking.evidence import WIDE_RESIDUALS
+from sklearn_spatial._models.stacking.label_terms import WIDE_RESIDUALS
 from sklearn_spatial._models.stacking.learners import GIVEN, LINEAR
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
@@ -53,14 +53,14 @@ class HeldOut:
     n_second: int  # The number of second-stage learners.
 
 
-@record("stacking_blend")
+@record("stacking_blend", formerly={"evidence": "log_likelihood"})
 @dataclass(frozen=True)
 class Blend:
     """The weights of the class shares, the learners and any label terms: near, then far."""
 
     weights: Array
     intercepts: Array
-    evidence: float  # The penalised log-likelihood of the random folds.
+    log_likelihood: float  # The penalised log-likelihood of the random folds.
 
     @classmethod
     def fit(cls, held: HeldOut, with_labels: bool) -> Self:
@@ -93,12 +93,12 @@ class Blend:
         centre, ridge = np.concatenate([near, far, np.zeros(n_classes)]), np.concatenate(ridges)
         lower = np.concatenate([lower, lower, np.full(n_classes, -np.inf)])
         design, y, w = held.terms.design(held.shares, with_labels), held.y, held.weights
-        theta, evidence = fit_combiner(design[:n], y[:n], w[:n], centre, ridge, lower)
+        theta, log_likelihood = fit_combiner(design[:n], y[:n], w[:n], centre, ridge, lower)
         if n < len(held.y):
             is_far = np.repeat([False, True, False], [len(near), len(far), n_classes])
             centre, ridge = np.where(is_far, centre, theta), np.where(is_far, ridge, np.inf)
             theta = fit_combiner(design, y, w, centre, ridge, lower)[0]
-        return cls(theta[:-n_classes], theta[-n_classes:], evidence)
+        return cls(theta[:-n_classes], theta[-n_classes:], log_likelihood)
 
     def index(self, terms: BlendTerms, shares: Array, with_labels: bool) -> Array:
         return terms.design(shares, with_labels) @ self.weights + self.intercepts

@@ -33,7 +33,7 @@ def _directions(points: Array) -> Array:
     return np.column_stack([*axes, *oblique])
 
 
-@record("stacking_columns")
+@record("stacking_columns", formerly={"spread": "scale", "usual": "lag_regression"})
 @dataclass(frozen=True)
 class Columns:
     """Makes a table of the features, their spatial lags, and positions.
@@ -44,7 +44,7 @@ class Columns:
 
     names: list[str] | None  # Of the table's features, if the user's X had any.
     centre: Array = field(default_factory=_empty)
-    spread: Array = field(default_factory=_empty)
+    scale: Array = field(default_factory=_empty)
     directions: Array = field(default_factory=_empty)
     low: Array = field(default_factory=_empty)
     span: Array = field(default_factory=_empty)
@@ -52,7 +52,7 @@ class Columns:
     dummies: dict[int, Array] = field(default_factory=dict)  # The codes that get a column.
     unordered: list[int] = field(default_factory=list)  # Features whose codes are nominal.
     # The intercepts and slopes that predict the spatial lags from a unit's own features.
-    usual: Array | None = None
+    lag_regression: Array | None = None
 
     @classmethod
     def of(cls, training: Queries, encoding: Encoding, named: bool) -> Self:
@@ -67,18 +67,18 @@ class Columns:
         columns = cls(names if named else None, dummies=dummies, unordered=unordered)
 
         own, lags = columns._features_and_lags(training)
-        centre, spread = np.median(own, axis=0), own.std(axis=0)
+        centre, scale = np.median(own, axis=0), own.std(axis=0)
         # The scale is capped, so that outliers cannot compress the other values.
         cap = 3 * np.ptp(np.quantile(own, [0.05, 0.95], axis=0), axis=0)
-        spread = np.where(cap > 0, np.minimum(spread, cap), spread)
-        spread = np.where(spread > 1e-12 * np.abs(centre), spread, np.inf)
-        columns = replace(columns, centre=centre, spread=spread)
+        scale = np.where(cap > 0, np.minimum(scale, cap), scale)
+        scale = np.where(scale > 1e-12 * np.abs(centre), scale, np.inf)
+        columns = replace(columns, centre=centre, scale=scale)
         if training.points is None or lags is None:
             return columns
-        scores = (own - own.mean(axis=0)) / spread
-        slopes = (scores * lags / spread).mean(axis=0) / np.maximum(scores.var(axis=0), 1e-9)
-        usual = np.array([lags.mean(axis=0) - slopes * own.mean(axis=0), slopes])
-        return replace(columns, usual=usual)._on_map(training.points)
+        scores = (own - own.mean(axis=0)) / scale
+        slopes = (scores * lags / scale).mean(axis=0) / np.maximum(scores.var(axis=0), 1e-9)
+        lag_regression = np.array([lags.mean(axis=0) - slopes * own.mean(axis=0), slopes])
+        return replace(columns, lag_regression=lag_regression)._on_map(training.points)
 
     def _on_map(self, points: Array) -> Self:
         directions = _directions(points)
@@ -96,12 +96,12 @@ class Columns:
     def _features_and_lags(self, rows: Queries) -> tuple[Array, Array | None]:
         """Return the rows' features and their spatial lags. An island's lag is its own value."""
         own = self._numbers(rows.features)
-        if rows.around is None:
+        if rows.neighbours is None:
             return own, None
         links = standardised(rows.links)
         units, at = np.unique(links.indices, return_inverse=True)
         links = sparse.csr_array((links.data, at, links.indptr), (len(own), len(units)))
-        lags = links @ self._numbers(rows.around.features[units])
+        lags = links @ self._numbers(rows.neighbours.features[units])
         return own, np.where(np.diff(links.indptr)[:, None], lags, own)
 
     def _positions(self, points: Array) -> Array:
@@ -119,8 +119,10 @@ class Columns:
         own, lags = self._features_and_lags(rows)
         if lags is None:
             return own
-        if remoteness is not None and self.usual is not None:
-            lags += remoteness[:, None] * (self.usual[0] + self.usual[1] * own - lags)
+        if remoteness is not None and self.lag_regression is not None:
+            lags += remoteness[:, None] * (
+                self.lag_regression[0] + self.lag_regression[1] * own - lags
+            )
         positions = np.zeros((len(own), len(self.span)))
         if rows.points is not None and len(self.span):
             positions = np.clip(self._positions(rows.points), 0, 1).round(9)
@@ -131,5 +133,5 @@ class Columns:
         own, lags, positions = np.split(
             table, [len(self.centre), table.shape[1] - len(self.span)], axis=1
         )
-        scores = [(e - self.centre) / self.spread if e.shape[1] else e for e in (own, lags)]
+        scores = [(e - self.centre) / self.scale if e.shape[1] else e for e in (own, lags)]
         return [*scores, positions]

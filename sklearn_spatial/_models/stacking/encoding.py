@@ -49,7 +49,7 @@ def _codes(column: pd.Series, levels: list[Any]) -> Array:
     return np.append(positions, UNKNOWN)[codes]
 
 
-@record("stacking_encoding")
+@record("stacking_encoding", formerly={"gappy": "incomplete"})
 @dataclass
 class Encoding:
     """The features are the columns, imputed or coded, then indicators of missing values."""
@@ -59,7 +59,7 @@ class Encoding:
     kinds: dict[int, str]  # Of the features that hold levels.
     levels: dict[int, list[Any]]
     medians: Array
-    gappy: list[int]  # The numeric columns that were missing in some training row.
+    incomplete: list[int]  # The numeric columns that were missing in some training row.
 
     @classmethod
     def of(cls, rows: Rows, columns: list[int]) -> Self:
@@ -68,9 +68,9 @@ class Encoding:
         levels = {j: _levels(frame.iloc[:, j], kind) for j, kind in kinds.items()}
         values = cls(columns, names, kinds, levels, np.zeros(0), [])._read(rows)
         medians = pd.DataFrame(values).median().fillna(0).to_numpy()
-        gappy = np.flatnonzero(np.isnan(values).any(axis=0)).tolist()
-        names = [*names, *(f"{names[j]}_missing" for j in gappy)]
-        return cls(columns, names, kinds, levels, medians, gappy)
+        incomplete = np.flatnonzero(np.isnan(values).any(axis=0)).tolist()
+        names = [*names, *(f"{names[j]}_missing" for j in incomplete)]
+        return cls(columns, names, kinds, levels, medians, incomplete)
 
     def _read(self, rows: Rows) -> Array:
         if not self.levels:
@@ -85,15 +85,17 @@ class Encoding:
     def features(self, rows: Rows) -> Array:
         values = self._read(rows)
         missing = np.isnan(values)
-        if not (self.gappy or missing.any()):
+        if not (self.incomplete or missing.any()):
             return values
-        return np.hstack([np.where(missing, self.medians, values), missing[:, self.gappy]])
+        return np.hstack([np.where(missing, self.medians, values), missing[:, self.incomplete]])
 
     def restore(self, features: Array, as_categories: bool) -> pd.DataFrame:
         """Return the columns as they came, or with text ``as_categories``."""
         width = len(self.columns)
         values = features[:, :width].copy()
-        values[:, self.gappy] = np.where(features[:, width:] > 0, np.nan, values[:, self.gappy])
+        values[:, self.incomplete] = np.where(
+            features[:, width:] > 0, np.nan, values[:, self.incomplete]
+        )
         frame = pd.DataFrame(values)
         for j, kind in self.kinds.items():
             codes = values[:, j].astype(int)

@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn_spatial._data.matching import Matcher
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._models.fitting import Fitting
-from sklearn_spatial._models.stacking.fitting import fit_stack
+from sklearn_spatial._models.stacking.cross_fitting import fit_stack
 from sklearn_spatial._models.stacking.results import StackResults, queries
 from sklearn_spatial._predict.rowwise import representatives
 from sklearn_spatial._types import Array
@@ -17,10 +17,8 @@ from sklearn_spatial._types import Array
 
 def fit_by_stacking(fitting: Fitting, estimator: Any) -> StackResults:
     training, n = fitting.training, len(fitting.training.y)
-    y, weights = (
-        training.y.copy(),
-        np.ones(n) if training.weights is None else training.weights.copy(),
-    )
+    y = training.y.copy()
+    weights = np.ones(n) if training.weights is None else training.weights.copy()
     copies = training.copies
     if not training.sources:
         copies = _copies_without_a_map(training.features, y, weights)
@@ -37,7 +35,7 @@ def fit_by_stacking(fitting: Fitting, estimator: Any) -> StackResults:
         queries(training, training, units, units),
         np.maximum(y, 0),
         weights * counted,
-        twins=representatives(Matcher(training), counted) if training.linked else units,
+        groups=representatives(Matcher(training), counted) if training.linked else units,
         estimator=estimator,
         classes=np.asarray(training.classes)[order],
         encoding=training.encoder,

@@ -86,7 +86,7 @@ def centred_scores(model: Any, X: Any) -> Array:
     return scores - scores.mean(axis=1, keepdims=True)
 
 
-@record("stacking_learner")
+@record("stacking_learner", formerly={"doubt": "smoothing"})
 @dataclass(frozen=True)
 class Learner:
     """A fitted classifier that gives every class a positive probability."""
@@ -95,7 +95,7 @@ class Learner:
     model: Any  # None if there was one class, or no column, to learn from.
     codes: Array  # Of the model's classes.
     shares: Array
-    doubt: float = SMOOTHING
+    smoothing: float = SMOOTHING
     score_unit: float = 0.0  # The deviation of the scores, for a model without probabilities.
     form: str = AS_NUMBERS
     # For features with many levels, each level's log-odds of the classes.
@@ -125,8 +125,8 @@ class Learner:
                 f"{type(self.model).__name__} predicted NaN or infinity. Scale its features in a "
                 "Pipeline, regularise it, or use another estimator."
             )
-        result *= self.doubt
-        result[:, self.codes] += (1 - self.doubt) * found
+        result *= self.smoothing
+        result[:, self.codes] += (1 - self.smoothing) * found
         return result
 
 

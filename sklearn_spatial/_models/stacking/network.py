@@ -22,19 +22,19 @@ def _inputs(table: Array, centre: Array, scale: Array, expanded: Array) -> Array
     return np.hstack([inputs, basis, np.ones((len(table), 1))])
 
 
-@record("stacking_network")
+@record("stacking_network", formerly={"bent": "expanded"})
 @dataclass(frozen=True)
 class Network:
     """``first`` takes the inputs to the hidden units, and then straight to the classes."""
 
     centre: Array
     scale: Array
-    bent: Array  # The columns that get basis functions.
+    expanded: Array  # The columns that get basis functions.
     first: Array
     second: Array
 
     def predict_proba(self, table: Array) -> Array:
-        found = _inputs(table, self.centre, self.scale, self.bent) @ self.first
+        found = _inputs(table, self.centre, self.scale, self.expanded) @ self.first
         width = len(self.second)
         return softmax(np.maximum(found[:, :width], 0) @ self.second + found[:, width:], axis=1)
 

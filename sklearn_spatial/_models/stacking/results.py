@@ -10,9 +10,9 @@ import pandas as pd
 from sklearn_spatial._data.lost_index import position_cautions
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference.summary import Summary
-from sklearn_spatial._models.stacking.evidence import BASELINES, Twins
+from sklearn_spatial._models.stacking.label_terms import BASELINES, ColocatedGroups
 from sklearn_spatial._models.stacking.learners import FLEXIBLE, GIVEN
-from sklearn_spatial._models.stacking.scales import Queries, Surroundings
+from sklearn_spatial._models.stacking.scales import Queries, UnitGraph
 from sklearn_spatial._models.stacking.stack import Stack
 from sklearn_spatial._predict.conditioning import N_FOLDS
 from sklearn_spatial._predict.joint import JointBatch
@@ -27,8 +27,8 @@ def queries(training: TrainingData, units: Units, origin: Array, rows: Array) ->
     """Return some ``rows`` of the units, with their neighbours if the fit had links."""
     if not training.linked:
         return Queries(units.features[rows], origin[rows])
-    around = Surroundings(units.features, units.graphs["W"], units.coordinates("W"), origin)
-    return Queries.among(around, rows)
+    neighbours = UnitGraph(units.features, units.graphs["W"], units.coordinates("W"), origin)
+    return Queries.among(neighbours, rows)
 
 
 def _digests(features: Array) -> pd.Series:
@@ -62,7 +62,7 @@ class StackResults(Results):
     def predict_other_map(self, X: Any, as_fitted: Any, weights: dict[str, Any]) -> Array:
         batch = other_map(self.training, X, as_fitted, weights)
         rows = queries(self.training, batch, batch.origin, batch.rows)
-        return self.stack.log_chances(
+        return self.stack.log_probabilities(
             replace(rows, points=None, at=None), self.training.encoder, None
         )
 
@@ -75,7 +75,7 @@ class StackResults(Results):
         rows = queries(training, batch, batch.origin, batch.rows)
         if not training.sources:
             rows = replace(rows, origin=self._with_same_features(rows.features))
-        return self.stack.log_chances(rows, training.encoder, visible)
+        return self.stack.log_probabilities(rows, training.encoder, visible)
 
     def _with_same_features(self, features: Array) -> Array:
         """Return, for each row, the only training row with its features, or -1."""
@@ -83,22 +83,22 @@ class StackResults(Results):
         return np.append(known.index, -1)[pd.Index(known).get_indexer(_digests(features))]
 
     def predict_rowwise(self, batch: RowwiseBatch) -> Array:
-        around, twins = self._training_units
+        neighbours, colocated = self._training_units
         if batch.units is None:
             links = batch.links["W"].forward, batch.links["W"].reverse
             where = batch.coordinates("W"), batch.origin
-            rows = Queries(batch.features, batch.origin, around, *where, *links)
+            rows = Queries(batch.features, batch.origin, neighbours, *where, *links)
         else:
-            rows = Queries.among(around, batch.units)
+            rows = Queries.among(neighbours, batch.units)
             rows = replace(rows, features=batch.features, named=batch.named)
         visible = self.counted if self.is_conditional else None
-        return self.stack.log_chances(rows, self.training.encoder, visible, twins)
+        return self.stack.log_probabilities(rows, self.training.encoder, visible, colocated)
 
     @cached_property
-    def _training_units(self) -> tuple[Any, Twins]:
+    def _training_units(self) -> tuple[Any, ColocatedGroups]:
         training, units = self.training, np.arange(len(self.training.y))
-        twins = Twins(representatives(self.matcher, self.counted), training.features)
-        return queries(training, training, units, units[:0]).around, twins
+        colocated = ColocatedGroups(representatives(self.matcher, self.counted), training.features)
+        return queries(training, training, units, units[:0]).neighbours, colocated
 
     def decision(self, scores: Array) -> Array:
         logs = self.log_probabilities(scores)
@@ -113,7 +113,7 @@ class StackResults(Results):
         if stack.conditional is not None and stack.scales is not None:
             blend, labels = stack.conditional, "used" if labels_used else "switched off"
             terms += [f"{what}, {scale}" for scale in stack.scales.names for what in BASELINES]
-            terms += [f"{kind}'s gain from labels" for kind in FLEXIBLE if stack.listeners]
+            terms += [f"{kind}'s gain from labels" for kind in FLEXIBLE if stack.second_stage]
         elif training.linked and self.settings["conditional"]:
             labels = "not used: they add nothing to the learners"
         fitted = [each for each in member if each.model is not None]
@@ -125,19 +125,23 @@ class StackResults(Results):
             **self.facts(),
             "Neighbours' labels": labels,
         }
-        if member[-1].kind == GIVEN and encoding is not None and (encoding.gappy or encoding.kinds):
-            facts["Gaps, text and categoricals"] = f"reach the estimator {member[-1].form}"
+        if (
+            member[-1].kind == GIVEN
+            and encoding is not None
+            and (encoding.incomplete or encoding.kinds)
+        ):
+            facts["Missing values, text and categoricals"] = (
+                f"reach the estimator {member[-1].form}"
+            )
         losses = pd.DataFrame(stack.losses).T
         losses.columns = pd.Index(["random folds", "regions"][: losses.shape[1]])
         weights = pd.DataFrame(blend.weights.reshape(2, -1).T, terms, ["near labels", "far away"])
         weights = weights.iloc[:, : losses.shape[1]].round(3) + 0.0
-        tables = {"Log loss on hidden labels": losses, "Weights": weights[weights.any(axis=1)]}
+        tables = {"Log loss on held-out labels": losses, "Weights": weights[weights.any(axis=1)]}
         cautions = [*self.warnings]
-        if rare := [
-            repr(label) for label in np.asarray(training.classes)[counts < 2 * N_FOLDS].tolist()
-        ]:
+        if rare := np.asarray(training.classes)[counts < 2 * N_FOLDS].tolist():
             cautions.append(
                 f"Classes of fewer than {2 * N_FOLDS} units are too rare for their probabilities "
-                f"to be checked on hidden labels: {', '.join(rare)}."
+                f"to be checked on held-out labels: {', '.join(map(repr, rare))}."
             )
         return Summary.of(self.name, facts, tables, cautions + position_cautions(training))

@@ -108,16 +108,13 @@ class UnitGraph:
         return sparse.csr_array((1 - _STAY) * moves + _STAY * sparse.eye_array(len(self.origin)))
 
 
-Surroundings = UnitGraph
-
-
 @dataclass(frozen=True)
 class Queries:
     """Rows to score. Without weights they have only ``features`` and ``origin``."""
 
     features: Array
     origin: Array  # Each row's position among the training units, or -1.
-    around: UnitGraph | None = None
+    neighbours: UnitGraph | None = None
     points: Array | None = None
     at: Any = None  # Each row's position among the units of the graph, or -1.
     links: Any = None  # Rows x those units.
@@ -125,13 +122,13 @@ class Queries:
     named: Any = None  # The training unit that each row is known to be, or -1.
 
     @classmethod
-    def among(cls, around: UnitGraph, rows: Array) -> Self:
-        points = None if around.points is None else around.points[rows]
-        own = around.features[rows], around.origin[rows]
-        return cls(*own, around, points, rows, around.graph[rows])
+    def among(cls, neighbours: UnitGraph, rows: Array) -> Self:
+        points = None if neighbours.points is None else neighbours.points[rows]
+        own = neighbours.features[rows], neighbours.origin[rows]
+        return cls(*own, neighbours, points, rows, neighbours.graph[rows])
 
     def __getitem__(self, rows: Array) -> Self:
-        parts = {key: part for key, part in vars(self).items() if key != "around"}
+        parts = {key: part for key, part in vars(self).items() if key != "neighbours"}
         return replace(self, **{key: part[rows] for key, part in parts.items() if part is not None})
 
 
@@ -154,8 +151,12 @@ class Walks:
         return ["W", *(f"{length} steps" for length in self.lengths)]
 
     def weights(self, rows: Queries) -> MultiscaleWeights:
-        assert rows.around is not None
-        step, source, n = rows.around.step, _sources(rows.around, self.present), len(self.present)
+        assert rows.neighbours is not None
+        step, source, n = (
+            rows.neighbours.step,
+            _sources(rows.neighbours, self.present),
+            len(self.present),
+        )
         found = [_on_training(rows.links, rows.at, source, n)]
         if rows.reverse is None:
             visits = step[rows.at]
@@ -175,8 +176,8 @@ class Walks:
         )
 
 
-def _sources(around: UnitGraph, present: Array) -> Array:
-    return np.where(present[around.origin], around.origin, -1)
+def _sources(neighbours: UnitGraph, present: Array) -> Array:
+    return np.where(present[neighbours.origin], neighbours.origin, -1)
 
 
 def kriging_weights(points: Array, distances: Array, ranges: Array) -> Array:
@@ -189,7 +190,7 @@ def kriging_weights(points: Array, distances: Array, ranges: Array) -> Array:
     return np.linalg.solve(among, np.exp(-distances / ranges[:, None])[:, :, None])[:, :, 0]
 
 
-@record("stacking_kernels")
+@record("stacking_kernels", formerly={"n_heard": "n_nearest"})
 @dataclass(frozen=True)
 class Kernels:
     """Scales from distances, in a unit of length that follows the density of the points."""
@@ -198,7 +199,7 @@ class Kernels:
     points: Array
     spacing: Array  # Each training unit's mean distance to its closest others.
     lengths: Array  # The same among distinct addresses, so never zero.
-    n_heard: int = 128
+    n_nearest: int = 128
 
     @classmethod
     def of(cls, points: Array, present: Array) -> Self:
@@ -224,7 +225,7 @@ class Kernels:
 
     def _nearest_others(self, points: Array, origin: Array) -> tuple[Array, Array]:
         finder, units = self._search
-        distances, found = finder.query(points, min(self.n_heard + 1, len(units)))
+        distances, found = finder.query(points, min(self.n_nearest + 1, len(units)))
         found = units[found]
         # Each row drops itself, or else the farthest, so that all are as long.
         dropped = found == origin[:, None]
@@ -233,7 +234,7 @@ class Kernels:
         return distances[~dropped].reshape(shape), found[~dropped].reshape(shape)
 
     def weights(self, rows: Queries) -> MultiscaleWeights:
-        assert rows.around is not None and rows.points is not None
+        assert rows.neighbours is not None and rows.points is not None
         m, n = len(rows.points), len(self.present)
         distances, near = self._nearest_others(rows.points, rows.origin)
 
@@ -245,7 +246,7 @@ class Kernels:
         length = self.lengths[near[:, :_CLOSE]].mean(axis=1)
         relative = distances / length[:, None]
         fade, ranks = np.exp(-relative[:, :1] / _FADE), np.arange(near.shape[1])
-        links = _on_training(rows.links, rows.at, _sources(rows.around, self.present), n)[0]
+        links = _on_training(rows.links, rows.at, _sources(rows.neighbours, self.present), n)[0]
         counts = [_scale_rows(links, fade[:, 0])]
         counts += [matrix(np.exp(-relative / width)) for width in _WIDTHS]
         counts += [matrix(fade * np.exp(-ranks / rank)) for rank in _RANKS]

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import log_softmax
 
 from sklearn_spatial._compile import in_threads
-from sklearn_spatial._models.stacking import evidence
+from sklearn_spatial._models.stacking import label_terms
 from sklearn_spatial._models.stacking.blend import Blend, BlendTerms
 from sklearn_spatial._models.stacking.columns import Columns
-from sklearn_spatial._models.stacking.evidence import ColocatedGroups
+from sklearn_spatial._models.stacking.label_terms import ColocatedGroups
 from sklearn_spatial._models.stacking.learners import GIVEN, Learner, LearnerInputs, class_shares
 from sklearn_spatial._models.stacking.scales import Kernels, Queries, Walks
 from sklearn_spatial._stored.format import record
@@ -58,14 +58,14 @@ class FoldEnsemble:
     shares: Array
     members: list[list[Learner]]
     second_stage: list[list[Learner]] = field(default_factory=list)
-    counts: Array | None = None  # As ``label_counts`` returns them.
+    counts: Array | None = None  # As ``unit_counts`` returns them.
     visible: Array | None = None
     colocated: ColocatedGroups | None = None
 
     def terms(self, rows: Queries, alone: bool) -> BlendTerms:
         """Return the blend's terms. Rows scored ``alone`` ignore remote neighbours' features."""
         m, weights = len(rows.origin), None
-        remoteness = np.full(m, float(rows.around is not None and self.scales is not None))
+        remoteness = np.full(m, float(rows.neighbours is not None and self.scales is not None))
         if self.scales is not None and rows.at is not None:
             weights = self.scales.weights(rows)
             remoteness = weights.remoteness
@@ -73,21 +73,21 @@ class FoldEnsemble:
         logs = _mean_logs(self.members, inputs, self.columns.outside_map(rows))
         if weights is None or self.counts is None or self.visible is None:
             return BlendTerms(logs, logs[:, :, :0], remoteness, np.zeros(m))
-        observed = evidence.observed_share(weights, self.visible)
+        observed = label_terms.observed_share(weights, self.visible)
         if self.colocated is not None:
             weights = weights.discounted(partial(self.colocated.discount, rows))
-        labels = evidence.label_terms(weights, self.counts, self.shares)
+        labels = label_terms.at_scales(weights, self.counts, self.shares)
         if self.second_stage:
             gains, near = np.zeros_like(logs[:, :, 1:]), np.flatnonzero(remoteness < 1)
             if self.second_stage[0]:
-                inputs = replace(inputs, label_features=evidence.label_features(labels))
+                inputs = replace(inputs, label_features=label_terms.as_features(labels))
                 second = _mean_logs(self.second_stage, inputs[near], np.zeros(len(near)))
                 gains[near] = second - logs[near, :, 1:]
             labels = np.concatenate([labels, gains], axis=2)
         return BlendTerms(logs, labels, remoteness, observed)
 
 
-@record("stacking_stack")
+@record("stacking_stack", formerly={"listeners": "second_stage", "tilt": "log_class_weights"})
 @dataclass(frozen=True)
 class Stack:
     """``conditional`` and ``expected`` are None if labels are not used."""
@@ -102,9 +102,9 @@ class Stack:
     conditional: Blend | None
     losses: dict[str, list[float]]  # Held-out log losses: in random folds, then in regions.
     # For each member, the learners that have the neighbours' labels among their columns.
-    listeners: list[list[Learner]] = field(default_factory=list)
+    second_stage: list[list[Learner]] = field(default_factory=list)
     weights: Array | None = None  # Their mean in each class is one, over the labelled units.
-    tilt: Any = 0.0  # The logarithm of each class's mean weight.
+    log_class_weights: Any = 0.0  # The logarithm of each class's mean weight.
 
     @cached_property
     def shares(self) -> Array:
@@ -113,7 +113,7 @@ class Stack:
     @cached_property
     def _mean_expected(self) -> Array:
         assert self.expected is not None
-        return np.asarray(sum(map(evidence.from_bytes, self.expected))) / len(self.expected)
+        return np.asarray(sum(map(label_terms.from_bytes, self.expected))) / len(self.expected)
 
     def blend(self, terms: BlendTerms) -> Array:
         result = self.unconditional.index(terms, self.shares, False)
@@ -126,16 +126,16 @@ class Stack:
         """Return the member fitted without a fold, or all members for the fold -1."""
         chosen = slice(None) if fold < 0 else slice(fold, fold + 1)
         shares = self.shares if fold < 0 or self.weights is None else self.members[fold][0].shares
-        stages = self.members[chosen], self.listeners[chosen]
+        stages = self.members[chosen], self.second_stage[chosen]
         ensemble = FoldEnsemble(self.columns, encoding, self.scales, shares, *stages)
         if visible is None or self.expected is None:
             return ensemble
-        expected = self._mean_expected if fold < 0 else evidence.from_bytes(self.expected[fold])
+        expected = self._mean_expected if fold < 0 else label_terms.from_bytes(self.expected[fold])
         weights = visible if self.weights is None else visible * self.weights
-        counts = evidence.label_counts(self.y, expected, weights)
+        counts = label_terms.unit_counts(self.y, expected, weights)
         return replace(ensemble, counts=counts, visible=visible)
 
-    def log_chances(
+    def log_probabilities(
         self, rows: Queries, encoding: Any, visible: Array | None, colocated: Any = None
     ) -> Array:
         """Return the rows' log-probabilities, given the ``visible`` training labels.
@@ -153,4 +153,4 @@ class Stack:
             ensemble = self._ensemble(fold, encoding, visible)
             ensemble = replace(ensemble, colocated=colocated if fold >= 0 else None)
             map_members(partial(score, ensemble), in_chunks(np.flatnonzero(folds == fold)), kinds)
-        return result + self.tilt
+        return result + self.log_class_weights

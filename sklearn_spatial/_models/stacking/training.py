@@ -121,7 +121,7 @@ class MemberTrainer:
     def form_for(self, estimator: Any, classes: Array) -> str:
         """Return the first form of missing values, text and categoricals that is accepted."""
         encoding, errors = self.inputs.encoding, []
-        if not (encoding.gappy or encoding.kinds):
+        if not (encoding.incomplete or encoding.kinds):
             return kinds.AS_NUMBERS
         has_text = TEXT in encoding.kinds.values()
         for form in [kinds.AS_GIVEN, *[kinds.AS_CATEGORIES] * has_text, kinds.AS_NUMBERS]:

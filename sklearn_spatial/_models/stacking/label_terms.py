@@ -44,9 +44,6 @@ class ColocatedGroups:
         return discount
 
 
-Twins = ColocatedGroups
-
-
 def as_bytes(probabilities: Array) -> Array:
     """Quantise probabilities to a byte each, with the finest steps near zero."""
     return np.rint(255 * np.sqrt(probabilities)).astype(np.uint8)
@@ -56,7 +53,7 @@ def from_bytes(kept: Array) -> Array:
     return (kept / 255) ** 2 if kept.dtype == np.uint8 else kept
 
 
-def label_counts(y: Array, expected: Array, weights: Array) -> Array:
+def unit_counts(y: Array, expected: Array, weights: Array) -> Array:
     """Return each training unit's label beside its ``expected`` ones, times its weight.
 
     ``expected`` is units x 2 x classes, and the result units x 3 x classes.
@@ -65,7 +62,7 @@ def label_counts(y: Array, expected: Array, weights: Array) -> Array:
     return np.concatenate([labels, expected], axis=1) * weights[:, None, None]
 
 
-def label_terms(weights: MultiscaleWeights, counts: Array, shares: Array) -> Array:
+def at_scales(weights: MultiscaleWeights, counts: Array, shares: Array) -> Array:
     """Return units x classes x terms: for each scale in turn, a term for each baseline.
 
     A term is the logarithm of observed over expected counts, shrunk so that it is zero
@@ -90,7 +87,7 @@ def label_terms(weights: MultiscaleWeights, counts: Array, shares: Array) -> Arr
     return np.stack(terms, axis=2)
 
 
-def label_features(terms: Array) -> Array:
+def as_features(terms: Array) -> Array:
     """Return the second stage's columns: the labels at three scales, and residuals at the last.
 
     Only the commonest classes have any.

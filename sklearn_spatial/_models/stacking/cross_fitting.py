@@ -1,4 +1,4 @@
-"""Fitting the stack.
+"""Cross-fitting the stack.
 
 1. Five members each train the learners without one random fold, and then a second stage
    that also has the neighbours' labels as columns.
@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from sklearn_spatial._graph.order import local_order
 from sklearn_spatial._linalg.newton import Report
-from sklearn_spatial._models.stacking import evidence
+from sklearn_spatial._models.stacking import label_terms
 from sklearn_spatial._models.stacking.blend import Blend, BlendTerms, HeldOut
 from sklearn_spatial._models.stacking.columns import Columns
 from sklearn_spatial._models.stacking.encoding import Encoding
@@ -91,7 +91,7 @@ class _CrossFitter:
         ensemble = FoldEnsemble(columns, encoding, scales, trainer.shares, [learners])
         if self.conditional and scales is not None:
             expected = self._expected(learners[:2], rows, out_of_bag, scales.present)
-            counts = evidence.label_counts(self.y, evidence.from_bytes(expected), self.weights)
+            counts = label_terms.unit_counts(self.y, label_terms.from_bytes(expected), self.weights)
             ensemble = replace(ensemble, counts=counts, visible=scales.present)
             if self.estimator is None:
                 if not is_region and len(rows) > N_GROUPS:
@@ -107,9 +107,9 @@ class _CrossFitter:
         for k, learner in enumerate(two):
             wanted = present.copy()
             if k and out_of_bag is not None:
-                expected[rows, k], wanted[rows] = evidence.as_bytes(out_of_bag), False
+                expected[rows, k], wanted[rows] = label_terms.as_bytes(out_of_bag), False
             for chunk in in_chunks(np.flatnonzero(wanted)):
-                expected[chunk, k] = evidence.as_bytes(learner.predict_proba(self.inputs[chunk]))
+                expected[chunk, k] = label_terms.as_bytes(learner.predict_proba(self.inputs[chunk]))
         return expected
 
     def _second_stage(
@@ -124,19 +124,19 @@ class _CrossFitter:
             scales = replace(self.scales, present=present)
             for chunk in in_chunks(own):
                 weights = scales.weights(self.units[chunk])
-                terms = evidence.label_terms(weights, counts, trainer.shares)
-                found.append(evidence.label_features(terms))
+                terms = label_terms.at_scales(weights, counts, trainer.shares)
+                found.append(label_terms.as_features(terms))
         added = np.vstack(found)[np.argsort(np.argsort(trainer.groups, kind="stable"))]
         return replace(trainer, inputs=replace(trainer.inputs, label_features=added)).flexible()[0]
 
 
-def _regions(around: UnitGraph, labelled: Array) -> Array:
+def _regions(neighbours: UnitGraph, labelled: Array) -> Array:
     """Cut the training units into compact parts with equally many labels."""
-    n = len(around.origin)
-    if around.points is None:
-        order = local_order(around.graph, np.arange(n))
+    n = len(neighbours.origin)
+    if neighbours.points is None:
+        order = local_order(neighbours.graph, np.arange(n))
     else:
-        order = KDTree(around.points).indices
+        order = KDTree(neighbours.points).indices
     before = np.cumsum(labelled[order]) - labelled[order]
     return (before * N_REGIONS // labelled.sum())[np.argsort(order)]
 
@@ -157,7 +157,7 @@ def fit_stack(
     y: Array,
     weights: Array,
     *,
-    twins: Array,
+    groups: Array,
     estimator: Any,
     classes: Array,
     encoding: Encoding,
@@ -168,28 +168,28 @@ def fit_stack(
 ) -> Stack:
     """Cross-fit the learners, and estimate their weights on held-out labels.
 
-    ``twins`` gives, for each unit, the one with which it must be held out.
+    ``groups`` gives, for each unit, the one with which it must be held out.
     """
-    (weights, log_class_weights), around = _by_class(y, weights, len(classes)), units.around
+    (weights, log_class_weights), neighbours = _by_class(y, weights, len(classes)), units.neighbours
     labelled, random = weights > 0, np.random.default_rng(seed)
     rows = np.flatnonzero(labelled)
     inputs = LearnerInputs.of(Columns.of(units[rows], encoding, named), encoding, units, None)
     folds, scored = np.full(len(y), -1, np.int8), labelled.copy()
     folds[rows] = assign_folds(units.features[rows], seed)
-    if len(np.unique(folds[twins[rows]])) > 1:
-        folds = np.where(labelled, folds[twins], -1)
+    if len(np.unique(folds[groups[rows]])) > 1:
+        folds = np.where(labelled, folds[groups], -1)
     scored[rows] = random.permutation(len(rows)) < max(5_000, _ENOUGH_CELLS // len(classes))
 
     scales: Kernels | Walks | None = None
     held_out = [(folds == fold, False) for fold in range(min(N_FOLDS, len(rows)))]
     n_members, kinds = len(held_out), [LINEAR, *FLEXIBLE] if estimator is None else [GIVEN]
-    if around is not None:
+    if neighbours is not None:
         kinds = kinds if estimator is None else [LINEAR, GIVEN]
-        if around.points is None:
-            scales = Walks.of(around.graph, labelled)
+        if neighbours.points is None:
+            scales = Walks.of(neighbours.graph, labelled)
         else:
-            scales = Kernels.of(around.points, labelled)
-        regions = _regions(around, labelled)
+            scales = Kernels.of(neighbours.points, labelled)
+        regions = _regions(neighbours, labelled)
         quarters = [regions == region for region in np.unique(regions[rows])]
         held_out += [(held, True) for held in quarters if (labelled & ~held).sum() > 1]
     fitter = _CrossFitter(
@@ -206,7 +206,9 @@ def fit_stack(
     seeds = random.integers(2**31, size=len(held_out))
     members = map_members(train, zip(held_out, seeds, strict=True), kinds)
     report("blend")
-    return replace(_blended(fitter, members[:n_members], members, folds), tilt=log_class_weights)
+    return replace(
+        _blended(fitter, members[:n_members], members, folds), log_class_weights=log_class_weights
+    )
 
 
 def _blended(
@@ -227,10 +229,10 @@ def _blended(
     candidates = dict(zip(fitter.kinds, np.moveaxis(terms.learners, 2, 0), strict=True))
     candidates["blend, without labels"] = stack.blend(terms)
     blend = Blend.fit(held_out, True) if uses_labels else without
-    if blend.evidence - without.evidence >= WORTHWHILE:
+    if blend.log_likelihood - without.log_likelihood >= WORTHWHILE:
         expected = np.stack([member.expected for member in kept])  # type: ignore[misc]
         second_stage = [member.second_stage for member in kept] if n_second else []
-        stack = replace(stack, expected=expected, conditional=blend, listeners=second_stage)
+        stack = replace(stack, expected=expected, conditional=blend, second_stage=second_stage)
         candidates["blend, with labels"] = stack.blend(terms)
     spans = [span for span in (slice(n), slice(n, None)) if len(y[span])]
     losses = {
