@@ -1,0 +1,1 @@
+"""The parts of `sklearn_spatial.pipeline.Pipeline`."""
