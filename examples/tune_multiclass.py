@@ -3,11 +3,11 @@
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, cross_val_score
-from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import StandardScaler
 
 from sklearn_spatial import SpatialMultinomialLGMM
 from sklearn_spatial.datasets import load_lucas_county
+from sklearn_spatial.pipeline import Pipeline
 from sklearn_spatial.weights import KNNWeights
 
 
@@ -18,7 +18,6 @@ def main() -> None:
 
     model = SpatialMultinomialLGMM(W=KNNWeights(coords=houses.coords))
     pipe = Pipeline([("scale", StandardScaler()), ("model", model)])
-    pipe.set_output(transform="pandas")  # The index says which house each row is.
     search = GridSearchCV(
         pipe, {"model__W__k": [4, 8, 16]}, scoring="neg_log_loss", cv=folds, verbose=2
     ).fit(X, y)
@@ -34,9 +33,9 @@ def main() -> None:
     for name, score in scores.items():
         print(f"{name:>14}  {-score:.4f}")
 
-    best = search.best_estimator_["model"]
-    print(f"\nThe best model has a lag of {best.rho_:.2f}. Its effects of age, by class:")
-    print(best.effects().loc["age"].round(4))
+    best = search.best_estimator_
+    print(f"\nThe best model has a lag of {best[-1].rho_:.2f}. Its effects of age, by class:")
+    print(best.effects(variables=["age"]).iloc[:, :6].round(4))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,6 @@ from typing import Any, Self
 import pandas as pd
 from sklearn import pipeline
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial import inspection
 from sklearn_spatial._pipeline.columns import Columns, columns_read, union
@@ -192,12 +191,16 @@ class Pipeline(pipeline.Pipeline):
     def _plain(self, params: dict[str, Any], is_fit: bool = False) -> pipeline.Pipeline:
         """Return scikit-learn's Pipeline of the same steps, each wrapped if it must be."""
         plain = _wrapped(self, self._read_by(list(params.values()), self._later), "")
-        steps = [each for each in _leaves(plain) if isinstance(each, FeatureStep)]
+        steps = [each for _, each in _leaves(plain) if isinstance(each, FeatureStep)]
         for step in steps:
             step.joins = step is steps[-1]
             if not is_fit and (plan := (self._plans or {}).get(step.name)):
                 step.plan, step.later = plan, union(plan["later"], columns_read(*params.values()))
         return plain
+
+    def _flat_steps(self) -> list[tuple[str, Any]]:
+        """Return the steps as they run, those of nested Pipelines too. `Chain` reads them."""
+        return list(_leaves(self._plain({})))
 
     def _begin_fit(self) -> None:
         self._plans = self._plans if self._later is not None and self._plans is not None else {}
@@ -205,7 +208,7 @@ class Pipeline(pipeline.Pipeline):
 
     def _end_fit(self, plain: pipeline.Pipeline, X: Any) -> None:
         assert self._plans is not None
-        steps = [each for each in _leaves(plain) if isinstance(each, FeatureStep)]
+        steps = [each for _, each in _leaves(plain) if isinstance(each, FeatureStep)]
         self._plans.update({step.name: step.plan for step in steps if step.plan})
         _unwrap(plain, self)
         if steps and len(getattr(X, "shape", ())) == 2:
@@ -217,7 +220,7 @@ class Pipeline(pipeline.Pipeline):
 
 def _wrapped(outer: pipeline.Pipeline, later: Columns, path: str) -> pipeline.Pipeline:
     """Return a plain copy of a Pipeline, with a `FeatureStep` before every spatial step."""
-    steps = []
+    steps: list[tuple[str, Any]] = []
     for name, step in reversed(outer.steps):
         inner = step
         is_model = not hasattr(step, "transform")
@@ -232,9 +235,9 @@ def _wrapped(outer: pipeline.Pipeline, later: Columns, path: str) -> pipeline.Pi
     return plain
 
 
-def _leaves(plain: pipeline.Pipeline) -> Iterator[Any]:
-    for _, step in plain.steps:
-        yield from _leaves(step) if type(step) is pipeline.Pipeline else [step]
+def _leaves(plain: pipeline.Pipeline) -> Iterator[tuple[str, Any]]:
+    for name, step in plain.steps:
+        yield from _leaves(step) if type(step) is pipeline.Pipeline else [(name, step)]
 
 
 def _unwrap(plain: pipeline.Pipeline, outer: pipeline.Pipeline) -> None:

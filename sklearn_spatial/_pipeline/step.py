@@ -139,6 +139,7 @@ class FeatureStep(BaseEstimator):
 
         names_in = table.order(given or [])
         names = self._names(features, names_in, result)
+        self._check_positions(table, result, names)
         plan = Plan(
             later=self.later,
             given=given,
@@ -216,7 +217,7 @@ class FeatureStep(BaseEstimator):
         table = replace(table, features=result, names=names, aside=aside)
         table = table.set_aside(table.resolve(self.later["aside"], geometries=True))
         if not plan["joined"]:
-            plan.update(positions=table.positions, joined=table.order(table.aside))
+            plan["positions"], plan["joined"] = table.positions, table.order(table.aside)
         return table.joined(table.aside) if self.joins else table
 
     @property
@@ -234,6 +235,28 @@ class FeatureStep(BaseEstimator):
             is_fresh = new.equals(pd.RangeIndex(after))
             if not (is_fresh or new.equals(old)) and new.isin(old).all():
                 raise ValueError(f"{self._title} changes the order of the rows. {_SAME_ROWS}")
+
+    def _check_positions(self, table: SplitTable, result: Any, names: list[Any]) -> None:
+        """Refuse positions that seem to count the step's result, as scikit-learn's Pipeline does.
+
+        The sign is a step that changes those columns of ``X``, and passes others to their places.
+        """
+        stems = [str(name).rpartition("__")[2] for name in names]
+        for key, name in table.by_position.items():
+            if not (isinstance(key, int) and key < len(stems) and name in table.aside):
+                return
+            if name not in stems or stems[key] not in table.names:
+                return
+            passed = take(table.features, [table.names.index(stems[key])])
+            is_changed = not _is_copy(table.aside[name], take(result, [stems.index(name)]))
+            if not (is_changed and _is_copy(passed, take(result, [key]))):
+                return
+        if table.by_position:
+            raise ValueError(
+                f"{self._title} moves other columns to the positions {list(table.by_position)}, "
+                "which a later step reads. In this Pipeline they count the columns of X, where "
+                f"they are {list(table.by_position.values())}. Give names, or positions in X."
+            )
 
     def _check_order(self, features: Any) -> None:
         """Refuse a step that moves rows without an index to show it, by a trial on a few."""

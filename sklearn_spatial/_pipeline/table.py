@@ -22,7 +22,7 @@ def names_of(X: Any) -> list[str]:
     labels = list(getattr(X, "column_names", X.columns)) if is_frame(X) else []
     if any(isinstance(label, str | tuple) for label in labels):
         return [str(label) for label in labels]
-    shape = getattr(X, "shape", ())
+    shape: Any = getattr(X, "shape", ())
     return [f"x{at}" for at in range(shape[1] if len(shape) == 2 else 1)]
 
 
@@ -60,7 +60,7 @@ class SplitTable:
     # The name of each column that a parameter gives by position.
     by_position: dict[Hashable, str]
     index: pd.Index | None
-    backend: str | None  # The library of a frame that is not pandas'.
+    backend: Any  # The name of the library, for a frame that is not pandas'.
     geometry: str | None  # The active one of a GeoDataFrame.
 
     @classmethod
@@ -69,7 +69,8 @@ class SplitTable:
         if isinstance(X, list | tuple) and len(X) and isinstance(X[0], list | tuple | np.ndarray):
             X = pd.DataFrame(X).to_numpy()
         names, is_pandas = names_of(X), isinstance(X, pd.DataFrame | pd.Series)
-        labels, by_position = list(X.columns) if isinstance(X, pd.DataFrame) else [], {}
+        labels = list(X.columns) if isinstance(X, pd.DataFrame) else []
+        by_position: dict[Hashable, str] = {}
         for key in keys:
             if isinstance(key, int | np.integer) and key in labels:
                 by_position[key] = names[labels.index(key)]
@@ -77,8 +78,7 @@ class SplitTable:
                 by_position[key] = names[key]
         backend = None
         if is_frame(X) and not is_pandas:
-            as_pandas(X.head(0) if hasattr(X, "head") else None)  # This refuses a lazy frame.
-            backend = str(nw.from_native(X).implementation)
+            backend = str(nw.from_native(X, eager_only=True).implementation)
         geometry = getattr(X, "active_geometry_name", None) if is_pandas else None
         return cls(X, names, {}, {}, by_position, X.index if is_pandas else None, backend, geometry)
 
@@ -125,7 +125,7 @@ class SplitTable:
         parts = [(self.names, self.features)] * bool(self.names) + parts
         labels = self._labels(order)
         if self.backend is not None and labels is order:
-            columns = {}
+            columns: dict[str, Any] = {}
             for own, part in parts:
                 columns |= dict(zip(own, _native_columns(part, self.backend), strict=True))
             return nw.from_dict({n: columns[n] for n in order}, backend=self.backend).to_native()

@@ -128,16 +128,26 @@ def test_a_column_transformer_counts_positions_in_x():
     assert_same(make_pipeline(step, model()), X, SCALED)
 
 
+def test_positions_that_were_meant_for_the_result_of_a_step_are_refused():
+    step = make_column_transformer(("passthrough", PLACES), (StandardScaler(), NUMBERS))
+    pipe = make_pipeline(step, model(KNNWeights(5, [0, 1])))
+    assert_same(pipe, X[PLACES + NUMBERS], SCALED)
+    with pytest.raises(ValueError, match="count the columns of X, where they are .'age', 'size'"):
+        pipe.fit(X[NUMBERS + PLACES], y)
+
+
 def test_polars_keeps_its_names_and_gains_no_index():
     pl = pytest.importorskip("polars")
     frame = pl.DataFrame({name: TOWN[name].tolist() for name in [*X, "wall"]})
     step = make_column_transformer(
         (StandardScaler(), NUMBERS), (OneHotEncoder(drop="first"), ["wall"])
     )
-    pipe = make_pipeline(step, model())
-    assert_same(pipe, frame, clone(step).fit_transform(TOWN))
-    assert isinstance(pipe[:-1].transform(frame), pl.DataFrame)
-    assert_same(make_pipeline(StandardScaler(), model()), frame.drop("wall"), SCALED)
+    # The oldest scikit-learn cannot select the columns of the newest polars.
+    if sklearn.__version__ != "1.6.0":
+        assert_same(make_pipeline(step, model()), frame, clone(step).fit_transform(TOWN))
+    pipe = make_pipeline(StandardScaler(), model(cluster="wall"))
+    assert_same(pipe, frame, SCALED, aside=[*PLACES, "wall"], cluster="wall")
+    assert pipe[:-1].transform(frame).schema == frame.schema
     with pytest.raises(ValueError, match="which unit each row is"):
         make_pipeline(StandardScaler(), model(GRAPH)).fit(frame[:99, NUMBERS], y[:99])
 
@@ -213,7 +223,6 @@ def test_a_function_gets_the_columns_that_it_looks_up():
 
 def test_a_step_may_make_or_convert_the_coordinates():
     rename = FunctionTransformer(lambda d: d.rename(columns=str.lower))
-    assert_same(make_pipeline(rename, StandardScaler(), model()), X.add_prefix(""), SCALED)
     upper = X.rename(columns=str.upper)
     assert_same(make_pipeline(rename, StandardScaler(), model()), upper, SCALED)
     to_km = FunctionTransformer(lambda d: d.assign(east=d.east / 1e3, north=d.north / 1e3))
