@@ -1,4 +1,4 @@
-"""Tests of whether a spatial model is needed, and of whether a fitted one holds."""
+"""Tests of whether a spatial model is needed, of whether a fitted one holds, and of hypotheses."""
 
 import warnings
 from typing import Any
@@ -12,6 +12,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._data.targets import target_values
 from sklearn_spatial._data.training import TrainingData, read_training_data
+from sklearn_spatial._estimators.base import inference_of
+from sklearn_spatial._inference import hypotheses, report
 from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._models.likelihood.tobit_results import TobitResults
 from sklearn_spatial._models.linear.residual_tests import least_squares_tests
@@ -21,8 +23,9 @@ from sklearn_spatial._regression.links import LINKS, information
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.inspection._chain import Chain
+from sklearn_spatial.inspection._constraints import read_constraints
 
-__all__ = ["dependence_tests", "specification_tests"]
+__all__ = ["dependence_tests", "likelihood_ratio_test", "specification_tests", "wald_test"]
 
 
 class _NumericColumns:
@@ -206,3 +209,75 @@ def specification_tests(model: Any) -> pd.DataFrame:
         )
     rows = [(test.statistic, test.degrees, test.p_value) for test in tests.values()]
     return pd.DataFrame(rows, list(tests), ["statistic", "df", "p_value"])
+
+
+def wald_test(model: Any, constraints: Any) -> pd.Series:
+    """Test linear constraints on the estimates, with the covariance of ``cov_params()``.
+
+    Where the noise has an estimated scale, as in ``SpatialLogitML``, constraints on coefficients
+    that have no constant are tested without that scale, as the z of ``coef_table()`` is.
+
+    Parameters
+    ----------
+    model : fitted estimator with coefficients
+        Or a Pipeline, or a search, that ends in one. Its estimates are those of the last step.
+    constraints : str, list of str, or (R, q)
+        Linear equations in the rows of ``coef_table()``, such as ``"a = 2 * b, rho = 0"``. A
+        variable's bare name tests that all its columns are zero: levels, powers, interactions and
+        Durbin terms. A multinomial model's rows read ``age: forest``, and an equation in ``age``
+        holds for each class. The text is parsed, and never run as code.
+
+    Returns
+    -------
+    Series
+        ``statistic``, which is χ², ``df`` and ``p_value``.
+
+    Examples
+    --------
+    >>> from sklearn_spatial import SpatialLagRegressor
+    >>> from sklearn_spatial.datasets import make_local_lag_regression
+    >>> from sklearn_spatial.diagnostics import wald_test
+    >>> sample = make_local_lag_regression(300, random_state=0)
+    >>> model = SpatialLagRegressor(sample.W).fit(sample.data, sample.target)
+    >>> int(wald_test(model, "x0 = 1, rho = 0")["df"])
+    2
+    """
+    chain = Chain.with_coefficients(model)
+    results = inference_of(chain.model)
+    table = report.coef_table(results, 0.05)
+    known = table["std_err"].notna().to_numpy()
+    R, q = read_constraints(constraints, chain.term_names(table.index), known)
+    return hypotheses.wald(results, table, R, q).rename_axis(table.columns.name)
+
+
+def likelihood_ratio_test(small: Any, large: Any) -> pd.Series:
+    """Test a model against a larger one that holds it as a special case.
+
+    Both must maximise a likelihood on the same rows, without a penalty, sampling weights or
+    clusters. A variance that is tested at zero, such as a field's or a random intercept's, lies on
+    the boundary of its range: the p-value then comes from a mixture of χ² distributions.
+
+    Parameters
+    ----------
+    small, large : fitted estimators
+        Likelihood models, or any of this package's without weights; or Pipelines or searches that
+        end in one.
+
+    Returns
+    -------
+    Series
+        ``statistic``; ``df``, the number of further parameters; and ``p_value``.
+
+    Examples
+    --------
+    >>> from sklearn_spatial import SpatialProbitML
+    >>> from sklearn_spatial.datasets import make_spatial_classification
+    >>> from sklearn_spatial.diagnostics import likelihood_ratio_test
+    >>> sample = make_spatial_classification(300, rho=0.6, structural=True, random_state=0)
+    >>> fits = [SpatialProbitML(W).fit(sample.data, sample.target) for W in (None, sample.W)]
+    >>> bool(likelihood_ratio_test(*fits)["p_value"] < 0.01)
+    True
+    """
+    return hypotheses.likelihood_ratio(
+        *(Chain.with_coefficients(m).results for m in (small, large))
+    )

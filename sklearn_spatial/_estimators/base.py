@@ -174,20 +174,44 @@ class SpatialEstimator(Stored, BaseEstimator):
         return report.coef_table(inference_of(self, alpha), alpha)
 
     @available_if(lambda self: self._has_coefficients)
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            Its rows and columns are the rows of `coef_table`. An estimate without a standard error
+            has NaN in both.
+        """
+        return report.cov_params(inference_of(self))
+
+    @available_if(lambda self: self._has_coefficients)
     @documented()
-    def effects(self, alpha: float = 0.05, *, discrete: Any = None) -> pd.DataFrame:
+    def effects(
+        self,
+        alpha: float = 0.05,
+        *,
+        discrete: Any = None,
+        variables: Any = None,
+        method: str = "dydx",
+    ) -> pd.DataFrame:
         """Return each variable's average effect on the target, or on the probabilities.
 
         The direct effect is that of a unit's own variable, the indirect effect that of the same
         change in all other units of its period. A number gets the derivative, through all its
         terms and Durbin columns. In a formula, a boolean, a string or a categorical gets the change
-        from its first level. For a Pipeline, use `sklearn_spatial.inspection.effects`.
+        from its base level. For a Pipeline, use `sklearn_spatial.inspection.effects`.
 
         Parameters
         ----------
         {alpha}
         discrete : list of names, optional
             Numeric columns, such as those of 0 and 1, to treat as levels.
+        variables : list of names, optional
+            The variables whose effects are wanted. The others cost nothing.
+        method : {"dydx", "eyex", "dyex", "eydx"}, default="dydx"
+            As in statsmodels: ``ey`` takes the logarithm of the prediction, and ``ex`` that of the
+            variable, so ``"eyex"`` is the mean elasticity. Levels keep their change from the base.
 
         Returns
         -------
@@ -197,8 +221,8 @@ class SpatialEstimator(Stored, BaseEstimator):
             ``_ci_low`` and ``_ci_high``. Sample weights weigh the means.
         """
         results = inference_of(self, alpha)
-        table = average_effects(results, alpha, discrete)
-        warn_of_effects(results, derived=True)
+        table = average_effects(results, alpha, discrete=discrete, chosen=variables, method=method)
+        warn_of_effects(results, True, discrete)
         return table
 
     @documented()

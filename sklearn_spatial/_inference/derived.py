@@ -63,23 +63,37 @@ def _lags(features: Array, names: list[str], graph: Csr) -> dict[int, str]:
     return {int(k): f"the neighbours' mean of {names[j]}" for k, j in np.argwhere(equal)}
 
 
-def _levels(features: Array, names: list[str]) -> dict[int, str]:
-    """Find dummies that are mutually exclusive, and too frequent to be so by chance."""
+def _levels(
+    features: Array, names: list[str], as_levels: list[int], aliased: Array
+) -> dict[int, str]:
+    """Find the dummies of one factor, where their separate effects mislead.
+
+    A dummy's derivative is its effect against the base level, which is right. It is not if no level
+    is left out as the base, or if the dummy is set to 1 ``as_levels``, beside the others' ones.
+    """
     head = features[:_ROWS]
     low, high = head.min(axis=0), head.max(axis=0)
     some = np.flatnonzero((high > low) & np.all((head == low) | (head == high), axis=0))
     dummies = (features[:, some] == high[some]).astype(np.float32)
     counts = dummies.T @ dummies
-    exclusive = (counts == 0) & (np.outer(*[np.diag(counts)] * 2) > 8 * len(dummies))
+    # They are mutually exclusive, and too frequent to be so by chance.
+    sizes = np.diag(counts)
+    exclusive = (counts == 0) & (np.outer(sizes, sizes) > 8 * len(dummies))
+    is_complete = (counts == 0) @ sizes + sizes == len(dummies)
+    has_base = np.isin(some, np.arange(len(aliased))[aliased])
+    is_due = np.isin(some, as_levels) | (is_complete & ~has_base & ~((counts == 0) @ has_base))
     return {
         int(some[k]): f"a level of one factor with {names[some[j]]}"
-        for k, j in np.argwhere(np.tril(exclusive))
+        for k, j in np.argwhere(exclusive & is_due[:, None])
     }
 
 
-def derived_caution(features: Array, names: list[str], graph: Csr | None) -> list[str]:
+def derived_caution(
+    features: Array, names: list[str], graph: Csr | None, as_levels: list[int], aliased: Array
+) -> list[str]:
     """Return a sentence if some features look like squares, products, lags or dummies."""
-    found = _levels(features, names) | _products(features, names) | _by_name(names)
+    found = _levels(features, names, as_levels, aliased)
+    found |= _products(features, names) | _by_name(names)
     found |= {} if graph is None else _lags(features, names, graph)
     listed = "; ".join(f"{names[k]} is {found[k]}" for k in sorted(found)[:3])
     text = (

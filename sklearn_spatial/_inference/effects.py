@@ -69,7 +69,7 @@ class Effects:
                 np.bincount(self._rows[groups.indices], groups.data, len(self._batch.origin))
             )
         for contrast in contrasts:
-            moves = self._direct(contrast.change), self._total(contrast.change)
+            moves = self._moves(contrast.change)
             if contrast.base is None:
                 largest = max(np.abs(move.states[0]).max() for move in moves)
                 step = NUDGE * self._response.curve.scale / largest if largest else 1.0
@@ -77,11 +77,17 @@ class Effects:
             else:
                 if contrast.base is not base:
                     base = contrast.base
-                    at_base = [average(groups, m) for m in (self._direct(base), self._total(base))]
+                    at_base = [average(groups, m) for m in self._moves(base)]
                 found = [average(groups, m) - low for m, low in zip(moves, at_base, strict=True)]
             # Without spillover the direct and total effect differ only by rounding.
             changes = [each for each in (contrast.change, contrast.base) if each is not None]
             yield contrast.label, found[not any(map(self._spills_over, changes))], found[1]
+
+    def _moves(self, change: Change) -> tuple[Move, Move]:
+        """Return the direct and the total move, through any splines of the features too."""
+        if (splines := getattr(self._response, "splines", None)) is not None:
+            change = splines.change(change, self._prediction.at_rows(self._batch.features))
+        return self._direct(change), self._total(change)
 
     def _spills_over(self, change: Change) -> bool:
         return self._multiplier.has_lag or any(

@@ -25,11 +25,12 @@ def linear_slopes(
     sample: Array,
     features_by_lag: Callable[[pd.DataFrame, Array], list[tuple[Csr | None, Array]]],
     joint: Callable[[pd.DataFrame], Array],
+    positions: list[int],
 ) -> dict[int, list[FeatureChange]]:
-    """Return their derivatives, by position. The functions are methods of ``Variables``."""
+    """Return those among ``positions``. The functions are methods of ``Variables``."""
     n, sampled, columns = len(frame), observed[sample], {}
-    for at, dtype in enumerate(frame.dtypes):
-        if dtype.kind in "fiu" and frame.iloc[sample, at].nunique() > FEW:
+    for at in positions:
+        if frame.dtypes.iloc[at].kind in "fiu" and frame.iloc[sample, at].nunique() > FEW:
             columns[at] = frame.iloc[:, at].to_numpy(dtype=np.float64, na_value=np.nan)
     if not columns:
         return {}

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import special
 
 from sklearn_spatial._inference.response import Statistic
-from sklearn_spatial._rows.table import Rows
+from sklearn_spatial._rows.fields import names_in
+from sklearn_spatial._rows.table import Rows, count_rows
 from sklearn_spatial._types import Array
 
 _RESERVED = ("intercept", "rho", "rho2", "lambda")
@@ -23,6 +24,36 @@ class Groups:
 
     codes: Array
     labels: pd.Index
+
+    @classmethod
+    def of(cls, rows: Rows, by: Any, per_unit: bool = False) -> "Groups | None":
+        """Return the groups that ``by`` names or lists, or a group for each row, or None."""
+        if per_unit and by is not None:
+            raise ValueError("Give by or per_unit=True, not both.")
+        if by is None:
+            return cls.each(rows) if per_unit else None
+        names = names_in(by)
+        if names is not None and not (len(names) == rows.n > rows.width):
+            keys = [pd.Index(rows.column(name, "by"), name=name) for name in names]
+        else:
+            if (
+                isinstance(by, pd.Series)
+                and rows.index is not None
+                and not by.index.equals(rows.index)
+            ):
+                if not (by.index.is_unique and rows.index.isin(by.index).all()):
+                    raise ValueError("by lacks some labels of the index of X. Give it that index.")
+                by = by.reindex(rows.index)
+            if np.shape(by) != (rows.n,):
+                raise ValueError(
+                    f"by must name columns of X, or have a label for each of its "
+                    f"{count_rows(rows.n)}. Got shape {np.shape(by)}."
+                )
+            keys = [pd.Index(by, name=getattr(by, "name", None) or "group")]
+        if missing := int(np.any([key.isna() for key in keys], axis=0).sum()):
+            raise ValueError(f"by is missing (NaN) in {count_rows(missing)}. Give them a group.")
+        grouped = pd.Series(np.zeros(rows.n)).groupby(keys, observed=True)
+        return cls(grouped.ngroup().to_numpy(), grouped.size().index)
 
     @classmethod
     def each(cls, rows: Rows) -> "Groups":

@@ -13,6 +13,8 @@ from sklearn_spatial._inference.effects import Change, Contrast, FeatureChange
 from sklearn_spatial._inference.linear_slopes import FEW, linear_slopes, with_column
 from sklearn_spatial._inference.tables import feature_labels
 from sklearn_spatial._rows.fields import names_in
+from sklearn_spatial._rows.formula import Formula
+from sklearn_spatial._rows.formula_text import factors_in
 from sklearn_spatial._rows.table import examples, is_geometry
 from sklearn_spatial._rows.variable import is_level_like, levels_of
 from sklearn_spatial._types import Array, Csr
@@ -32,10 +34,20 @@ def nonzero_change(difference: Array, **links: Any) -> FeatureChange:
     return FeatureChange(features, difference[:, features], **links)
 
 
+def _scaled(change: Change, factors: Array) -> Change:
+    """Return a derivative times a factor for each row that changes."""
+    parts = []
+    for part in change.parts:
+        own = factors if part.sources is None else factors[part.sources]
+        parts.append(replace(part, values=part.values * own[:, None]))
+    return Change(parts)
+
+
 class Variables:
     """The columns of a frame, which become features row by row.
 
-    Without ``encode`` they are the features themselves.
+    Without ``encode`` they are the features themselves. The base level of each of ``factors`` is
+    the one that has no column of its own; that of any other variable is its first.
     """
 
     def __init__(
@@ -43,8 +55,14 @@ class Variables:
         frame: pd.DataFrame,
         names: list[str],
         encode: Callable[[pd.DataFrame], Array] | None = None,
+        factors: Collection[str] = (),
     ) -> None:
-        self.frame, self.names, self._encode = frame, names, encode
+        self.frame, self.names, self._encode, self._factors = frame, names, encode, factors
+
+    @staticmethod
+    def of_formula(formula: Formula, frame: pd.DataFrame) -> "Variables":
+        factors = factors_in(formula.text, list(frame))
+        return Variables(frame, list(frame), formula.of_frame, factors)
 
     def features_at(self, frame: pd.DataFrame, rows: Array | None = None) -> Array:
         """Return the features of altered copies of some ``rows``, or of all.
@@ -65,8 +83,7 @@ class Variables:
         """Return the features when all rows are altered at once."""
         return self.features_at(frame)
 
-    @cached_property
-    def _linear(self) -> dict[int, list[FeatureChange]]:
+    def _linear(self, positions: list[int]) -> dict[int, list[FeatureChange]]:
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
@@ -76,6 +93,7 @@ class Variables:
                     self.sample,
                     self.features_by_lag,
                     self.features_jointly,
+                    positions,
                 )
         except ValueError:  # Some step is not defined at the permuted rows.
             return {}
@@ -88,45 +106,75 @@ class Variables:
         part = nonzero_change(self.features_at(with_column(self.frame, position, high)) - before)
         return Change([part], part)
 
-    def contrasts(self, discrete: Any, skipped: Collection[Hashable] = ()) -> Iterator[Contrast]:
-        """Yield a table's rows. Variables that move no feature have none."""
-        wanted = self._discrete(discrete)
-        for position, label in enumerate(feature_labels(self.names)):
-            column = self.frame.iloc[:, position]
-            if self.names[position] in skipped or is_geometry(column):
-                continue
-            has_levels = position in wanted or is_level_like(column)
-            has_levels |= pd.api.types.infer_dtype(column) == "boolean"
-            if self._encode is None and not has_levels:
-                ones = np.ones((len(column), 1))
-                yield Contrast(label, Change([FeatureChange(np.array([position]), ones)]))
-                continue
-            if not has_levels and position in self._linear:
-                parts = self._linear[position]
-                yield from [Contrast(label, Change(parts))] * any(len(p.features) for p in parts)
-                continue
-            moved = self._moved_by(position)
-            if has_levels or column.dtype.kind in "mM":
-                yield from self._by_level(position, label) if moved.any() else []
-            elif (is_smooth := self._is_smooth(position, moved)) is not None:
-                yield from (self._derivative if is_smooth else self._by_level)(position, label)
+    def contrasts(
+        self,
+        discrete: Any,
+        skipped: Collection[Hashable] = (),
+        chosen: Any = None,
+        in_logs: bool = False,
+    ) -> Iterator[Contrast]:
+        """Yield a table's rows, of the ``chosen`` variables or of all that enter a feature.
 
-    def _discrete(self, discrete: Any) -> list[int]:
+        With ``in_logs``, a derivative is with respect to the variable's logarithm.
+        """
+        as_levels, labels = self._discrete(discrete), feature_labels(self.names)
+        positions = list(range(len(labels)))
+        if chosen is not None:
+            positions = list(dict.fromkeys(self.positions(chosen, "variables")))
+        linear = {} if self._encode is None else self._linear(positions)
+        for at in positions:
+            column, count = self.frame.iloc[:, at], 0
+            is_skipped = self.names[at] in skipped or is_geometry(column)
+            for each in [] if is_skipped else self._rows(at, labels[at], at in as_levels, linear):
+                count += 1
+                if in_logs and each.base is None:
+                    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+                    each = replace(each, change=_scaled(each.change, np.nan_to_num(values)))
+                yield each
+            if chosen is not None and not count:
+                raise ValueError(
+                    f"variables names {self.names[at]!r}, which enters none of the model's "
+                    "features, and so has no effect. For a change of place, use scenario."
+                )
+
+    def _rows(
+        self, position: int, label: str, has_levels: bool, linear: dict[int, list[FeatureChange]]
+    ) -> Iterator[Contrast]:
+        column = self.frame.iloc[:, position]
+        has_levels |= is_level_like(column) or pd.api.types.infer_dtype(column) == "boolean"
+        if self._encode is None and not has_levels:
+            ones = np.ones((len(column), 1))
+            yield Contrast(label, Change([FeatureChange(np.array([position]), ones)]))
+        elif not has_levels and position in linear:
+            if any(len(part.features) for part in linear[position]):
+                yield Contrast(label, Change(linear[position]))
+        elif has_levels or column.dtype.kind in "mM":
+            yield from self._by_level(position, label) if self._moved_by(position).any() else []
+        elif (is_smooth := self._is_smooth(position, self._moved_by(position))) is not None:
+            yield from (self._derivative if is_smooth else self._by_level)(position, label)
+
+    def positions(self, names: Any, parameter: str) -> list[int]:
+        """Return the positions of the variables that a parameter gives by name or position."""
         positions = []
-        names: list[Any] = [] if discrete is None else names_in(discrete) or list(discrete)
-        for name in names:
+        listed: list[Any] = [] if names is None else names_in(names) or list(names)
+        for name in listed:
             is_position = isinstance(name, int | np.integer) and 0 <= name < len(self.names)
             if not is_position and name not in self.names:
                 raise ValueError(
-                    f"discrete names {name!r}, which is none of the variables: "
+                    f"{parameter} names {name!r}, which is none of the variables: "
                     f"{examples(self.names, 8)}."
                 )
             positions.append(int(name) if is_position else self.names.index(name))
-            column = self.frame.iloc[:, positions[-1]]
+        return positions
+
+    def _discrete(self, discrete: Any) -> list[int]:
+        for at in (positions := self.positions(discrete, "discrete")):
+            column = self.frame.iloc[:, at]
             if not is_level_like(column) and (count := column.nunique()) > FEW:
                 raise ValueError(
-                    f"discrete names {name!r}, which has {count:,} distinct values. It is for "
-                    "columns of 0 and 1, or of a few codes. For a step in a quantity, use scenario."
+                    f"discrete names {self.names[at]!r}, which has {count:,} distinct values. It "
+                    "is for columns of 0 and 1, or of a few codes. For a step in a quantity, use "
+                    "scenario."
                 )
         return positions
 
@@ -219,11 +267,8 @@ class Variables:
     def _derivative(self, position: int, label: str) -> Iterator[Contrast]:
         _, up, down = self._perturbed(position)
         # A value that is missing, and so imputed, does not move.
-        steps, parts = np.where(up > down, up - down, np.inf)[:, None], []
-        for part in self.between(position, up, down).parts:
-            step = steps if part.sources is None else steps[part.sources]
-            parts.append(replace(part, values=part.values / step))
-        yield Contrast(label, Change(parts))
+        steps = np.where(up > down, up - down, np.inf)
+        yield Contrast(label, _scaled(self.between(position, up, down), 1 / steps))
 
     def _by_level(self, position: int, label: str) -> Iterator[Contrast]:
         column, base = self.frame.iloc[:, position], None
@@ -233,11 +278,23 @@ class Variables:
                 f"{self.names[position]!r} has {len(levels):,} levels, and the limit for a table "
                 f"of effects is {MOST_LEVELS:,}. Merge rare levels, or give dates as numbers."
             )
-        for code, level in enumerate(levels):
-            constant = column.iloc[np.full(len(column), np.argmax(codes == code))]
+        first_rows = np.array([np.argmax(codes == code) for code in range(len(levels))])
+        for code in self._level_order(position, first_rows):
+            level, constant = levels[code], column.iloc[np.full(len(column), first_rows[code])]
             change = self.between(position, constant.array)
             if base is None:
                 base = change
             else:
                 is_whole = isinstance(level, float) and level.is_integer()
                 yield Contrast(f"{label}[{int(level) if is_whole else level}]", change, base)
+
+    def _level_order(self, position: int, first_rows: Array) -> Array:
+        """Return the levels, the base first. ``first_rows`` has a row of the frame for each."""
+        if self.names[position] in self._factors:
+            values = self.frame.iloc[first_rows, position].array
+            rows = self.frame.iloc[np.full(len(first_rows), self.sample[0])]
+            features = self.features_at(with_column(rows, position, values))
+            is_coded = features[:, np.ptp(features, axis=0) > 0] != 0
+            if np.count_nonzero(~is_coded.any(axis=1)) == 1:  # Treatment contrasts.
+                return np.argsort(is_coded.argmax(axis=1) + is_coded.any(axis=1), kind="stable")
+        return np.arange(len(first_rows))

@@ -15,7 +15,6 @@ from sklearn_spatial._inference.average_effects import (
 from sklearn_spatial._inference.tables import Groups
 from sklearn_spatial._inference.variables import Variables
 from sklearn_spatial._predict.joint import JointBatch
-from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.formula import Formula
 from sklearn_spatial._rows.table import Rows, count_rows
 from sklearn_spatial.inspection._chain import Chain
@@ -26,6 +25,8 @@ def effects(
     estimator: Any,
     X: Any = None,
     *,
+    variables: Any = None,
+    method: str = "dydx",
     discrete: Any = None,
     by: Any = None,
     per_unit: bool = False,
@@ -34,7 +35,7 @@ def effects(
     """Return each variable's direct, indirect and total effect, in the units of ``X``.
 
     The effects are on the unconditional probability, or on the target. A number gets the
-    derivative. A boolean, a string or a categorical gets the change from its first level. The
+    derivative. A boolean, a string or a categorical gets the change from its base level. The
     direct effect changes one unit and reads that unit; the total effect changes all rows of ``X``.
 
     Parameters
@@ -42,7 +43,13 @@ def effects(
     estimator : estimator
         A fitted model with coefficients, or a Pipeline or search that ends in one.
     X : DataFrame or array of shape (n_samples, n_features), optional
-        The training rows, as ``estimator`` takes them. A model without steps knows its own.
+        The training rows, as ``estimator`` takes them. A model without steps knows its own, and
+        so does our Pipeline until it is pickled.
+    variables : list of names, optional
+        The variables whose effects are wanted. The others cost nothing.
+    method : {"dydx", "eyex", "dyex", "eydx"}, default="dydx"
+        As in statsmodels: ``ey`` takes the logarithm of the prediction, and ``ex`` that of the
+        variable, so ``"eyex"`` is the mean elasticity. Levels keep their change from the base.
     discrete : list of names, optional
         Numeric columns, such as those of 0 and 1, to treat as levels.
     by : name, list of names or array-like of shape (n_samples,), optional
@@ -62,11 +69,11 @@ def effects(
 
     Examples
     --------
-    >>> from sklearn.pipeline import make_pipeline
     >>> from sklearn.preprocessing import PolynomialFeatures, StandardScaler
     >>> from sklearn_spatial import SpatialLagRegressor
     >>> from sklearn_spatial.datasets import make_local_lag_regression
     >>> from sklearn_spatial.inspection import effects
+    >>> from sklearn_spatial.pipeline import make_pipeline
     >>> sample = make_local_lag_regression(300, random_state=0)
     >>> steps = PolynomialFeatures(include_bias=False), StandardScaler()
     >>> pipeline = make_pipeline(*steps, SpatialLagRegressor(sample.W))
@@ -74,15 +81,16 @@ def effects(
     ['x0']
     """
     chain = Chain.with_coefficients(estimator)
+    X = chain.training_rows if X is None and chain.steps else X
     if X is None and (chain.steps or by is not None or per_unit):
         raise ValueError("effects needs X here: pass the training rows, as they were given to fit.")
     results = inference_of(chain.model, alpha)
-    groups = None if X is None else _groups(Rows(X), by, per_unit)
-    batch, variables = training_variables(results) if X is None else _variables(chain, X)
+    groups = None if X is None else Groups.of(Rows(X), by, per_unit)
+    batch, known = training_variables(results) if X is None else _variables(chain, X)
     _warn_if_partial(batch)
-    warn_of_effects(results, derived=not chain.steps)
-    contrasts = variables.contrasts(discrete, [results.training.period])
-    return effects_at(results, batch, contrasts, alpha, groups)
+    table = effects_at(results, batch, known, alpha, groups, discrete, variables, method)
+    warn_of_effects(results, not chain.steps, discrete)
+    return table
 
 
 def _variables(chain: Chain, X: Any) -> tuple[JointBatch, Variables]:
@@ -91,8 +99,7 @@ def _variables(chain: Chain, X: Any) -> tuple[JointBatch, Variables]:
         return chain.place(steps.transformed), steps
     batch, training, rows = chain.place(X), chain.results.training, Rows(X)
     if isinstance(training.encoder, Formula):
-        frame = training.encoder.frame_of(rows)
-        return batch, Variables(frame, list(frame), training.encoder.of_frame)
+        return batch, Variables.of_formula(training.encoder, training.encoder.frame_of(rows))
     columns = training.feature_columns
     return batch, Variables(rows.frame(columns), rows.feature_names(columns))
 
@@ -110,30 +117,3 @@ def _warn_if_partial(batch: JointBatch) -> None:
             "out. Pass all training rows, and pick a part of them with by=.",
             stacklevel=3,
         )
-
-
-def _groups(rows: Rows, by: Any, per_unit: bool) -> Groups | None:
-    if per_unit and by is not None:
-        raise ValueError("Give by or per_unit=True, not both.")
-    if per_unit:
-        return Groups.each(rows)
-    if by is None:
-        return None
-    names = names_in(by)
-    if names is not None and not (len(names) == rows.n > rows.width):
-        keys = [pd.Index(rows.column(name, "by"), name=name) for name in names]
-    else:
-        if isinstance(by, pd.Series) and rows.index is not None and not by.index.equals(rows.index):
-            if not (by.index.is_unique and rows.index.isin(by.index).all()):
-                raise ValueError("by lacks some labels of the index of X. Give it the same index.")
-            by = by.reindex(rows.index)
-        if np.shape(by) != (rows.n,):
-            raise ValueError(
-                f"by must name columns of X, or have a label for each of its {count_rows(rows.n)}. "
-                f"Got shape {np.shape(by)}."
-            )
-        keys = [pd.Index(by, name=getattr(by, "name", None) or "group")]
-    if missing := int(np.any([key.isna() for key in keys], axis=0).sum()):
-        raise ValueError(f"by is missing (NaN) in {count_rows(missing)}. Give them a group.")
-    grouped = pd.Series(np.zeros(rows.n)).groupby(keys, observed=True)
-    return Groups(grouped.ngroup().to_numpy(), grouped.size().index)

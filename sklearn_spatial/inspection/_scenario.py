@@ -20,7 +20,13 @@ _SAME_UNITS = "They must hold the same units: make after from before.copy()."
 
 
 def scenario(
-    estimator: Any, before: Any, after: Any, *, per_unit: bool = False, alpha: float = 0.05
+    estimator: Any,
+    before: Any,
+    after: Any,
+    *,
+    by: Any = None,
+    per_unit: bool = False,
+    alpha: float = 0.05,
 ) -> pd.DataFrame:
     """Return how the unconditional probability, or the target, changes with some units' features.
 
@@ -30,6 +36,8 @@ def scenario(
         A fitted model with coefficients, or a Pipeline or search that ends in one.
     before, after : DataFrame or array of shape (n_samples, n_features)
         The same units, as they are and as they would be. Frames are matched by their index.
+    by : name, list of names or array-like of shape (n_samples,), optional
+        Groups of units to average apart: columns or index levels of ``before``, or labels.
     per_unit : bool, default=False
         Whether to give each unit's change, and not the means.
     alpha : float, default=0.05
@@ -38,8 +46,8 @@ def scenario(
     Returns
     -------
     DataFrame
-        Rows ``changed``, ``others`` and ``all``, or one for each unit of ``before``, after a
-        level for the class if there are many. Columns ``change``, ``std_err``, ``ci_low`` and
+        Rows ``changed``, ``others`` and ``all``, or one for each group or unit, after a level
+        for the class if there are many. Columns ``change``, ``std_err``, ``ci_low`` and
         ``ci_high``. A group without units has NaN. Sample weights weigh the means.
 
     Examples
@@ -58,16 +66,15 @@ def scenario(
     after, results = _aligned(before, after), inference_of(chain.model, alpha)
     response = results.response
     old, new = (chain.place(chain.transform(X)) for X in (before, after))
-    changed = _changed_for(chain, before, after, new)
     multiplier = response.multiplier(old, True)
     # On one graph, the error of an approximate σ is the same on both sides, and cancels.
     later = multiplier if _same_links(old, new) else response.multiplier(new, True)
 
-    if per_unit:
-        groups = tables.Groups.each(Rows(before))
-        means, labels = group_means(groups.codes), groups.labels
+    weights = None if per_unit else sampling_weights(results, old)
+    if groups := tables.Groups.of(Rows(before), by, per_unit):
+        means, labels = group_means(groups.codes, weights), groups.labels
     else:
-        means = _means(changed, sampling_weights(results, old))
+        means = _means(_changed_for(chain, before, after, new), weights)
         labels = pd.Index(["changed", "others", "all"])
     change = Prediction(response, new, later).average(means)
     change -= Prediction(response, old, multiplier).average(means)

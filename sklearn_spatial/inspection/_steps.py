@@ -20,6 +20,8 @@ from sklearn.base import BaseEstimator
 from sklearn_spatial._inference.effects import Change, FeatureChange
 from sklearn_spatial._inference.linear_slopes import with_column
 from sklearn_spatial._inference.variables import Variables, nonzero_change
+from sklearn_spatial._pipeline.step import FeatureStep
+from sklearn_spatial._pipeline.table import SplitTable
 from sklearn_spatial._rows.table import MOST_CELLS, Rows
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.inspection._chain import Chain
@@ -162,13 +164,13 @@ class Steps(Variables):
             except Exception as error:  # The user's own step may raise anything.
                 cause = f"it fails on a part of the rows ({type(error).__name__}: {error})"
             raise ValueError(
-                f"effects cannot follow the step {name!r} ({type(step).__name__}): {cause}. Use "
+                f"effects cannot follow the step {_title(name, step)}: {cause}. Use "
                 "SpatialLag for the neighbours' values, and a scaler for means; or ask for a "
                 "given change with scenario, which runs the steps as they are."
             )
 
     def _in_steps(self) -> str:
-        names = [f"{name!r} ({type(step).__name__})" for name, step in self._steps]
+        names = [_title(*pair) for pair in self._steps]
         return f", in the step{'s' * (len(names) > 1)} {', '.join(names)}" * bool(names)
 
     def between(self, position: int, high: Any, low: Any = None) -> Change:
@@ -252,7 +254,14 @@ class Steps(Variables):
         return nonzero_change(features(high) - features(low), links=links, sources=pattern.indices)
 
 
+def _title(name: str, step: Any) -> str:
+    return f"{name!r} ({type(step.step if isinstance(step, FeatureStep) else step).__name__})"
+
+
 def _numbers(X: Any, rows: Array | slice) -> Array:
     """Return the numeric columns of some rows of whatever a step returns."""
+    X = X.features if isinstance(X, SplitTable) else X
+    if len(np.shape(X)) < 2 and not sparse.issparse(X):
+        X = pd.DataFrame(X)
     frame = Rows(X.tocsr()[rows]).frame() if sparse.issparse(X) else Rows(X).frame().iloc[rows]
     return frame.select_dtypes(["number", "bool"]).to_numpy(dtype=np.float64, na_value=np.nan)

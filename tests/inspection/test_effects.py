@@ -329,8 +329,8 @@ def test_bad_arguments_are_named():
 
 @pytest.mark.parametrize(
     "column",
-    [(X["age"] - 3) ** 2, X["age"] * X["size"], W @ X["size"], X["wall"] == "wood"],
-    ids=["square", "product", "lag", "dummy"],
+    [(X["age"] - 3) ** 2, X["age"] * X["size"], W @ X["size"]],
+    ids=["square", "product", "lag"],
 )
 def test_columns_that_look_derived_point_to_the_function(column):
     rows = np.column_stack([NUMBERS, X["wall"] == "brick", column])

@@ -20,6 +20,8 @@ _SPECIAL = {character: "\\" + character for character in "&%$#_{}"} | {
     "²": r"\textsuperscript{2}",
     "≤": r"\ensuremath{\le}",
     "≥": r"\ensuremath{\ge}",
+    "×": r"\ensuremath{\times}",
+    "±": r"\ensuremath{\pm}",
     "−": r"\ensuremath{-}",
     "\n": " ",
 }
@@ -44,6 +46,8 @@ def escape(text: str) -> str:
 
 def _number(cell: str) -> str:
     """Set a number in math mode, with its stars outside the width that is centred."""
+    if match := re.fullmatch(r"\[(-?[\d.e+-]+), (-?[\d.e+-]+)\]", cell):
+        return f"{{}}[{_number(match[1])}, {_number(match[2])}]"
     if not (match := re.fullmatch(r"(\(?-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)", cell)):
         return escape(cell)
     digits, power, end, stars = match.groups()
@@ -68,6 +72,7 @@ def table(
     parameters: Collection[str],
     caption: str | None,
     label: str | None,
+    statistic: str,
 ) -> str:
     """Return a floating table. Among ``parameters``, the lags are set as Greek letters."""
 
@@ -95,6 +100,10 @@ def table(
         lines += [line(name_of(name), [*map(_number, cells)]) for name, cells in rows]
     lines += [r"\midrule", *(line(escape(name), [*map(_wrapped, cells)]) for name, cells in foot)]
     key = ", ".join(f"$^{{{'*' * k}}}p<{level:g}$" for k, level in enumerate(stars, 1))
-    notes = [f"Standard errors in parentheses. {key}".strip(), *notes]
-    lines += [r"\bottomrule", *(spanning(rf"\footnotesize {note}") for note in notes)]
-    return "\n".join([*lines, r"\end{tabular}", r"\end{table}", ""])
+    below = "Standard errors in parentheses" if statistic == "se" else r"95\% intervals in brackets"
+    lines += [r"\bottomrule", spanning(rf"\footnotesize {below}. {key}".strip()), r"\end{tabular}"]
+    lines += [
+        rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize Note {k}: {escape(note)}}}"
+        for k, note in enumerate(notes, 1)
+    ]
+    return "\n".join([*lines, r"\end{table}", ""])
