@@ -145,3 +145,16 @@ class BinaryChoice(Choice):
 def choose(index: Array, link: Link) -> Choice:
     """Return the probabilities of an index. Only two classes have a choice of ``link``."""
     return BinaryChoice(index, link) if index.shape[1] == 1 else Choice(index)
+
+
+def restrict(index: Array, available: Array | None) -> Array:
+    """Return the index under which the classes that are not ``available`` have probability zero.
+
+    They get a utility so far below the best one's that its exponential underflows.
+    """
+    if available is None:
+        return index
+    utilities = np.pad(index, [(0, 0), (1, 0)])
+    best = np.where(available, utilities, -np.inf).max(axis=1, keepdims=True)
+    utilities = np.where(available, utilities, best - 1_000)
+    return utilities[:, 1:] - utilities[:, :1]

@@ -112,3 +112,23 @@ def make_design(
     if fit_intercept:
         to_user[0] -= centre @ to_user[1:]
     return Design(matrix, to_user, ~keep[offset:], offset)
+
+
+@dataclass(frozen=True)
+class AlternativeDesign:
+    """The ``centres`` of the alternatives' features, by index and feature, and their ``scales``."""
+
+    centres: Array
+    scales: Array
+
+
+def standardise_alternatives(
+    contrasts: Array, fit_intercept: bool, weights: Array | None
+) -> tuple[Array, AlternativeDesign]:
+    """Centre each class's contrast with class 0, and give each feature one scale for all."""
+    centres = np.average(contrasts, 0, weights) if contrasts.size else contrasts[0]
+    centred = contrasts - fit_intercept * centres
+    scales = np.sqrt(np.mean(centred**2, axis=(0, 1)))
+    # Centring leaves only rounding error in a constant feature, which becomes zero.
+    scales[scales <= 1e-12 * np.abs(centres).max(axis=0)] = np.inf
+    return centred / scales, AlternativeDesign(fit_intercept * centres, scales)

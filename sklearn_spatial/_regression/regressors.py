@@ -1,6 +1,6 @@
 """Designs, Jacobians and instruments, which have a row for each unit and class."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,9 +28,28 @@ class Regressors:
     directions: Array
 
     @classmethod
-    def of(cls, blocks: Sequence[Array], n_indices: int, n_shared: int = 0) -> "Regressors":
-        """Return regressors whose shared parameters, if any, have no effect."""
-        return cls(blocks, np.zeros((len(blocks[0]), n_indices, n_shared)))
+    def of(cls, blocks: Sequence[Array], n_indices: int) -> "Regressors":
+        """Return regressors without shared parameters."""
+        return cls(blocks, np.zeros((len(blocks[0]), n_indices, 0)))
+
+    def extended(self, directions: Array) -> "Regressors":
+        """Return the regressors with more shared parameters."""
+        if self.directions.size:
+            directions = np.concatenate([self.directions, directions], axis=2)
+        return Regressors(self.blocks, directions)
+
+    def transformed(self, function: Callable[[Array], Array]) -> "Regressors":
+        """Return the regressors after a function that acts on each column, such as a filter."""
+        columns, found = self.columns.shape[1], function(self.flat)
+        directions = found[:, columns:].reshape(len(found), *self.directions.shape[1:])
+        return Regressors([found[:, :columns]], directions)
+
+    @property
+    def flat(self) -> Array:
+        """The columns, and then each class's part of each direction."""
+        if not self.directions.size:
+            return self.columns
+        return np.hstack([self.columns, self.directions.reshape(len(self.directions), -1)])
 
     @cached_property
     def columns(self) -> Array:
@@ -48,7 +67,7 @@ class Regressors:
     def size(self) -> int:
         return self.n_own + self.directions.shape[2]
 
-    def __getitem__(self, rows: slice) -> "Regressors":
+    def __getitem__(self, rows: slice | Array) -> "Regressors":
         return Regressors([block[rows] for block in self.blocks], self.directions[rows])
 
     def of_class(self, c: int) -> tuple[Array, Array]:

@@ -20,9 +20,14 @@ from sklearn_spatial._models.gmm.problem import Index, Problem
 from sklearn_spatial._models.gmm.sampling import Sampling
 from sklearn_spatial._models.gmm.simulation import LARGE
 from sklearn_spatial._regression.choices import Choice
+from sklearn_spatial._regression.design import Design
 from sklearn_spatial._regression.instruments import Instruments
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
+
+
+def _constant_only(regressors: Regressors, design: Design) -> Regressors:
+    return regressors.transformed(lambda X: X * (np.arange(X.shape[1]) < design.n_intercepts))
 
 
 class MomentInference:
@@ -56,14 +61,24 @@ class MomentInference:
 
     @cached_property
     def _null_log_likelihood(self) -> float:
-        counts = np.array([period.counts for period in self.problem.periods])
+        problem = self.problem
+        if problem.periods[0].available is not None:
+            # With unequal choice sets, the intercepts alone have no closed form.
+            constants = [
+                _constant_only(period.regressors, self.design) for period in problem.periods
+            ]
+            return fit_unlagged(
+                replace(problem, penalty=0 * problem.penalty), constants
+            ).log_likelihood
+        counts = np.array([period.counts for period in problem.periods])
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
         return float(special.xlogy(counts, shares).sum())
 
     @property
     def has_signal(self) -> bool:
         """Whether the features matter clearly enough to identify a lag."""
-        count = self.design.features.shape[1] * self.problem.periods[0].n_indices
+        period = self.problem.periods[0]
+        count = period.regressors.size - self.design.n_intercepts * period.n_indices
         return specification.has_signal(
             self.plain.log_likelihood - self._null_log_likelihood, count
         )
@@ -90,7 +105,7 @@ class MomentInference:
             choices = [period.approximate_choice(theta) for period in periods]
         else:
             choices = [index.choice for index in self.working_indices]
-        lags = [period.split(theta)[1] for period in periods]
+        lags = [period.lags(theta) for period in periods]
         copula = Copula(periods, choices, lags, self._seed, self._clusters)
         return Sampling(copula, self._cov_type, self._is_weighted)
 
@@ -109,7 +124,7 @@ class MomentInference:
         if not len(lags) or not self.has_signal:
             return lags
         plain = self.plain
-        jacobians = jacobians_at_zero(problem, plain, [period.X for period in problem.periods])
+        jacobians = jacobians_at_zero(problem, plain)
         curvature = local_likelihood(problem, plain.theta, plain.choices, jacobians, True).curvature
         return lags[~independent_columns(curvature)[lags]]
 

@@ -119,22 +119,27 @@ def _through_plain_fit(
     """
     problem, choices = solve.conditions.problem, solve.plain.choices
     k, held = problem.n_beta, solved.kept if solve is solved.second else None
-    sensitivity = np.zeros((problem.size, problem.size))
+    sensitivity, designs = np.zeros((problem.size, problem.size)), []
     for t, part in enumerate(solve.conditions.parts):
-        period, X = part.period, solve.jacobians[t].columns
-        lagged = np.zeros(X.shape)
-        for g, lag in enumerate(period.split(solve.theta)[1]):
-            lagged += (g != held) * lag * period.filter.lagged[g].rows.times(X)
+        period, J = part.period, solve.jacobians[t]
+        designs.append(Regressors(J.blocks, J.directions[:, :, : period.regressors.size - J.n_own]))
         working = period.working_weights(choices[t], observed=True)
-        moved = part.Z.information(working, Regressors.of([lagged], period.n_indices))
-        sensitivity[period.positions[: moved.shape[1]]] += moved.T @ responses[t]
+        for g, lag in enumerate(period.lags(solve.theta)):
+            if g != held:
+                lagged = designs[t].transformed(period.filter.lagged[g].rows.times)
+                moved = lag * part.Z.information(working, lagged)
+                sensitivity[period.positions[: lagged.size]] += moved.T @ responses[t]
     plain = local_likelihood(problem, solve.plain.theta, choices, solve.jacobians, observed=True)
     through_beta = inverse(plain.curvature[:k, :k]) @ sensitivity[:k]
-    return [
-        -np.kron(Z.basis @ Z.project(J.columns), np.eye(period.n_indices))
-        @ through_beta[period.positions[: J.n_own]]
-        for period, Z, J in zip(problem.periods, solved.instruments, solve.jacobians, strict=True)
-    ]
+    found = []
+    for period, Z, design in zip(problem.periods, solved.instruments, designs, strict=True):
+        # The plain fit's scores are combinations of the moments, since its regressors are in Z.
+        m, q = period.n_indices, design.columns.shape[1]
+        coefficients = Z.basis @ Z.project(design.flat)
+        shared = coefficients[:, q:].reshape(len(coefficients) * m, design.size - design.n_own)
+        scores = np.hstack([np.kron(coefficients[:, :q], np.eye(m)), shared])
+        found.append(-scores @ period.coefficients(through_beta))
+    return found
 
 
 def linearized_influence(problem: Problem, plain: UnlaggedFit, adjust: bool) -> list[Influence]:
@@ -161,7 +166,7 @@ def linearized_influence(problem: Problem, plain: UnlaggedFit, adjust: bool) -> 
         sample = (
             problem.subsample.periods if problem.subsample.strength(solved.theta).max() < 1 else []
         )
-        operators = [p.filter.at(p.split(solved.theta)[1]) for p in sample or problem.periods]
+        operators = [p.filter.at(p.lags(solved.theta)) for p in sample or problem.periods]
         factor, slopes = adjustment(
             [each.moments(slopes=True, approximate=approximate) for each in operators]
         )

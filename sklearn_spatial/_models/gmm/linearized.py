@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._linalg.algebra import independent_columns, inverse
-from sklearn_spatial._linalg.filter import EDGE
+from sklearn_spatial._linalg.filter import EDGE, Operator
 from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._linalg.probing import Moments
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
@@ -24,7 +24,7 @@ from sklearn_spatial._models.gmm.marginal import (
     maximise_from_plain,
     penalise_if_separated,
 )
-from sklearn_spatial._models.gmm.problem import Estimate, Problem, stacked
+from sklearn_spatial._models.gmm.problem import Estimate, Period, Problem, stacked
 from sklearn_spatial._regression.instruments import Instruments
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
@@ -52,16 +52,31 @@ class LinearSolve:
 
 
 def jacobians_at_zero(
-    problem: Problem, plain: UnlaggedFit, columns: Sequence[Array], held: int | None = None
+    problem: Problem,
+    plain: UnlaggedFit,
+    regressors: Sequence[Regressors] | None = None,
+    held: int | None = None,
 ) -> list[Regressors]:
     """Return the Jacobian of each period's index at zero lags. Graph ``held`` has no effect."""
     jacobians = []
-    for period, X, choice in zip(problem.periods, columns, plain.choices, strict=True):
-        jacobians.append(Regressors.of([X], period.n_indices, len(period.filter.graphs)))
+    for t, period in enumerate(problem.periods):
+        design, index = (
+            period.regressors if regressors is None else regressors[t],
+            plain.choices[t].index,
+        )
+        if period.available is not None:  # The neighbours get the utilities before restriction.
+            index = design.times(period.coefficients(plain.theta))
+        directions = np.zeros((*index.shape, len(period.filter.graphs)))
         for g, graph in enumerate(period.filter.lagged):
             if g != held:
-                jacobians[-1].directions[:, :, g] = graph.rows.times(choice.index)
+                directions[:, :, g] = graph.rows.times(index)
+        jacobians.append(design.extended(directions))
     return jacobians
+
+
+def filtered_regressors(period: Period, operator: Operator) -> Regressors:
+    """Return ``A⁻¹X / σ``."""
+    return period.regressors.transformed(lambda X: operator.mean(X) / operator.sigma()[:, None])
 
 
 def _linear_solve(
@@ -97,7 +112,7 @@ def linearize(problem: Problem, plain: UnlaggedFit, report: Report = silent) -> 
     # 1. Solve for all lags at once.
     report("linear solve")
     periods, instruments = problem.periods, problem.instruments()
-    jacobians = jacobians_at_zero(problem, plain, [period.X for period in periods])
+    jacobians = jacobians_at_zero(problem, plain)
     first = _linear_solve(problem, plain, jacobians, instruments)
     kept = int(np.argmin([graph.matrix.nnz for graph in problem.filter.lagged]))
     if len(problem.filter.lagged) < 2 or problem.strength(first.theta)[:, kept].max() >= EDGE:
@@ -108,7 +123,7 @@ def linearize(problem: Problem, plain: UnlaggedFit, report: Report = silent) -> 
     at, filtered = problem.lag_positions[:, kept], []
     for period, lag in zip(periods, first.theta[at], strict=True):
         operator = period.filter.with_graphs([period.filter.lagged[kept]]).at([lag])
-        filtered.append(operator.mean(period.X) / operator.sigma()[:, None])
+        filtered.append(filtered_regressors(period, operator))
     plain = fit_unlagged(problem, filtered)
     jacobians = jacobians_at_zero(problem, plain, filtered, kept)
     second = _linear_solve(problem, plain, jacobians, instruments)
@@ -148,13 +163,13 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
     elif strength.max() < EDGE:
         # 3. Undo the shrinkage of β that linearising causes.
         report("adjustment")
-        operators = [period.filter.at(period.split(theta)[1]) for period in periods]
+        operators = [period.filter.at(period.lags(theta)) for period in periods]
         moments = [operator.moments(approximate=True) for operator in operators]
         factor, _ = adjustment(moments)
         # With an approximate σ, single precision is enough, and takes a third of the sweeps.
         precision = np.float64 if problem.is_small else np.float32
         indices = [
-            operator.mean((p.X @ p.split(theta)[0]).astype(precision)) / part.sigma[:, None]
+            operator.mean(p.linear_predictor(theta).astype(precision)) / part.sigma[:, None]
             for p, operator, part in zip(periods, operators, moments, strict=True)
         ]
         # The adjusted fit is judged either way, so that ``adjust`` only rescales β.

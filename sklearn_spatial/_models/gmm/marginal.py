@@ -35,7 +35,7 @@ def local_likelihood(
     gradient, curvature = problem.penalty @ theta, problem.penalty.copy()
     value = float(theta @ gradient) / 2 - problem.log_likelihood(choices)
     for period, choice, jacobian in zip(problem.periods, choices, jacobians, strict=True):
-        at = period.positions
+        at = period.positions[: jacobian.size]
         gradient[at] -= jacobian.project(period.residuals(choice))
         curvature[np.ix_(at, at)] += jacobian.information(period.working_weights(choice, observed))
     return Quadratic(value, gradient, curvature, choices)
@@ -67,14 +67,15 @@ class UnlaggedFit:
         return Estimate(self.theta, stacked(self.choices), self.n_iter, self.warnings, **fields)
 
 
-def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> UnlaggedFit:
-    """Fit the plain model on each period's design, or on ``columns`` in its place."""
+def fit_unlagged(problem: Problem, regressors: Sequence[Regressors] | None = None) -> UnlaggedFit:
+    """Fit the plain model on each period's regressors, or on others in their place."""
     periods, k = problem.periods, problem.n_beta
-    matrices = [period.X for period in periods] if columns is None else columns
-    if len(periods) == 1 and (only := periods[0]).n_indices == 1:
+    designs = [period.regressors for period in periods] if regressors is None else regressors
+    only = periods[0]
+    if len(periods) == 1 and only.n_indices == 1 and only.available is None:
         # One pass over the rows for each step: far quicker on a million than the general case.
         ridge, none = problem.penalty[:k, :k], np.zeros(problem.size - k)
-        fit = fit_plain(matrices[0], only.y, only.link, weights=only.weights, ridge=ridge)
+        fit = fit_plain(designs[0].flat, only.y, only.link, weights=only.weights, ridge=ridge)
         divergence = np.append(fit.last_step, none) if fit.separated else None
         choices = [only.choose(fit.index[:, None])]
         return UnlaggedFit(
@@ -82,10 +83,7 @@ def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Un
         )
 
     start = np.zeros(problem.size)
-    designs = [
-        Regressors.of([X], periods[0].n_indices, len(problem.filter.graphs)) for X in matrices
-    ]
-    if problem.design.has_intercept and columns is None:
+    if problem.design.has_intercept and regressors is None:
         for period in periods:
             log_counts = np.log(np.maximum(period.counts, 1e-3))
             odds = (log_counts[1:] - log_counts[0]) / (1 if problem.link.name == "logit" else 3)
@@ -93,7 +91,7 @@ def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Un
 
     def choices_at(theta: Array) -> list[Choice]:
         return [
-            p.choose(d.times(theta[p.positions])) for p, d in zip(periods, designs, strict=True)
+            p.choose(d.times(p.coefficients(theta))) for p, d in zip(periods, designs, strict=True)
         ]
 
     def evaluate(theta: Array) -> Quadratic:
@@ -102,7 +100,11 @@ def fit_unlagged(problem: Problem, columns: Sequence[Array] | None = None) -> Un
     def index_change(theta: Array, step: Array) -> float:
         longest = 0.0
         for period, design in zip(periods, designs, strict=True):
-            shift = np.pad(design.times(step[period.positions]), [(0, 0), (1, 0)]).T
+            shift = np.pad(design.times(period.coefficients(step)), [(0, 0), (1, 0)]).T
+            if period.available is not None:
+                shift = np.where(
+                    period.available.T, shift, shift[period.y, np.arange(len(period.y))]
+                )
             # The intercept of a class that a period lacks diverges too, but harmlessly.
             shift = shift[period.counts > 0] if problem.design.has_intercept else shift
             shift = shift if period.weights is None else shift * (period.weights > 0)

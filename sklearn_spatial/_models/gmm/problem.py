@@ -1,7 +1,8 @@
 """The data of a model with constant lags, period by period. A cross-section is one period.
 
 The index is ``A⁻¹XB / σ``. The parameters ``theta`` are the intercepts (by period, then class),
-the coefficients (by feature, then class) and the lags (by period unless pooled, then by graph).
+the coefficients (by feature, then class), those of the alternatives' features, and the lags (by
+period unless pooled, then by graph).
 """
 
 from collections.abc import Sequence
@@ -10,13 +11,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
+from sklearn_spatial._linalg.algebra import inverse_root
 from sklearn_spatial._linalg.filter import EDGE, EXACT_UNITS, Operator, SpatialFilter, by_period
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.probing import Moments, Pairs
-from sklearn_spatial._regression.choices import Choice, WorkingWeights, choose
-from sklearn_spatial._regression.design import Design, make_design, stand_ins
+from sklearn_spatial._regression.choices import Choice, WorkingWeights, choose, restrict
+from sklearn_spatial._regression.design import (
+    AlternativeDesign,
+    Design,
+    make_design,
+    stand_ins,
+    standardise_alternatives,
+)
 from sklearn_spatial._regression.instruments import Instruments, lagged_instruments
 from sklearn_spatial._regression.links import Link
 from sklearn_spatial._regression.ranks import feature_ranks
@@ -25,6 +33,8 @@ from sklearn_spatial._types import Array
 
 # A large map is sampled by this many patches of this many units.
 _PATCHES, _PATCH = 6, 2_048
+# A constraint is a penalty of this many times the information of all units.
+_CONSTRAINT = 100.0
 
 
 @dataclass(frozen=True)
@@ -64,11 +74,12 @@ class Period:
     """One period's units. ``theta[positions]`` are its intercepts, the coefficients, its lags.
 
     Outcomes reach every solver and covariance through the methods here, which weigh them.
-    A unit without a label has a weight of zero.
+    A unit without a label, or without a choice, has a weight of zero.
     """
 
     rows: slice
-    X: Array
+    regressors: Regressors  # The features, and the contrasts of the alternatives' features.
+    available: Array | None  # Whether each unit can choose each class.
     y: Array
     weights: Array | None
     counts: Array  # Of each class, weighted.
@@ -80,8 +91,13 @@ class Period:
     def n_indices(self) -> int:
         return len(self.counts) - 1
 
+    @property
+    def X(self) -> Array:
+        """All the exogenous columns, beginning with the constant if there is one."""
+        return self.regressors.flat
+
     def choose(self, index: Array) -> Choice:
-        return choose(index, self.link)
+        return choose(restrict(index, self.available), self.link)
 
     def weigh(self, values: Array) -> Array:
         """Multiply each unit's row by its weight."""
@@ -97,10 +113,16 @@ class Period:
         """Return minus the residuals' derivative in the index: expected, or as observed."""
         return choice.working_weights(self.y if observed else None).weighted(self.weights)
 
-    def split(self, theta: Array) -> tuple[Array, Array]:
-        """Return the period's coefficients, a column for each index, and its lags."""
-        own, k = theta[self.positions], self.X.shape[1] * self.n_indices
-        return own[:k].reshape(-1, self.n_indices), own[k:]
+    def coefficients(self, theta: Array) -> Array:
+        """Return the parameters of the period's regressors."""
+        return theta[self.positions[: self.regressors.size]]
+
+    def lags(self, theta: Array) -> Array:
+        return theta[self.positions[self.regressors.size :]]
+
+    def linear_predictor(self, theta: Array) -> Array:
+        """Return ``α + Xβ``, with a column for each index."""
+        return self.regressors.times(self.coefficients(theta))
 
     def _solvable(self, values: Array) -> Array:
         """With a σ that is not exact, single precision is enough, and far quicker."""
@@ -124,31 +146,34 @@ class Period:
         counts = np.bincount(y, weights, len(self.counts))
         own = spatial_filter.with_graphs(graphs, errors)
         own.variances.approximate_colours = 32
-        return replace(self, X=self.X[units], y=y, weights=weights, counts=counts, filter=own)
+        available = None if self.available is None else self.available[units]
+        regressors = self.regressors[units]
+        return Period(
+            self.rows, regressors, available, y, weights, counts, self.link, own, self.positions
+        )
 
     def approximate_choice(self, theta: Array) -> Choice:
         """Return the probabilities from an approximate σ."""
-        coefficients, lags = self.split(theta)
-        operator = self.filter.at(lags)
-        means = operator.mean(self._solvable(self.X @ coefficients))
+        operator = self.filter.at(self.lags(theta))
+        means = operator.mean(self._solvable(self.linear_predictor(theta)))
         return self.choose(means / operator.moments(approximate=True).sigma[:, None])
 
     def index_at(
         self, theta: Array, *, pairs: Pairs | None = None, approximate: bool = False
     ) -> Index:
         """Return the index and its analytic derivatives, which hold for asymmetric weights too."""
-        coefficients, lags = self.split(theta)
-        operator = self.filter.at(lags)
+        operator = self.filter.at(self.lags(theta))
         moments = operator.moments(slopes=True, pairs=pairs, approximate=approximate)
-        sigma, means = moments.sigma[:, None], operator.mean(self._solvable(self.X))
-        index = means @ coefficients / sigma
+        sigma = moments.sigma[:, None]
+        filtered = self.regressors.transformed(lambda X: operator.mean(self._solvable(X)) / sigma)
+        index = filtered.times(self.coefficients(theta))
         directions = -0.5 * index[:, :, None] * (moments.d_variance / sigma**2)[:, None]
         if self.filter.lagged:
             slopes = operator.mean_slopes(
-                *map(self._solvable, (self.X @ coefficients, index * sigma))
+                *map(self._solvable, (self.linear_predictor(theta), index * sigma))
             )
             directions[:, :, : len(slopes)] += np.stack(slopes, axis=2) / sigma[:, None]
-        return Index(self.choose(index), Regressors([means / sigma], directions), moments, operator)
+        return Index(self.choose(index), filtered.extended(directions), moments, operator)
 
 
 @dataclass(frozen=True)
@@ -163,6 +188,9 @@ class Problem:
     filter: SpatialFilter
     penalty: Array
     instrument_order: Any
+    alternatives: AlternativeDesign
+    # The directions in theta on which no unit's choice depends. The penalty fixes them.
+    unidentified: Array
 
     @property
     def link(self) -> Link:
@@ -184,7 +212,7 @@ class Problem:
     @cached_property
     def lag_positions(self) -> Array:
         """Where in theta the lags are, by period and graph."""
-        return np.array([p.positions[p.X.shape[1] * p.n_indices :] for p in self.periods])
+        return np.array([p.positions[p.regressors.size :] for p in self.periods])
 
     @cached_property
     def stand_ins(self) -> Array:
@@ -264,11 +292,15 @@ def make_problem(
     weights: Array | None = None,
     C: float = np.inf,
     n_classes: int = 2,
+    alternatives: Array | None = None,
+    available: Array | None = None,
+    n_unpenalised: int = 0,
 ) -> Problem:
     """Split the units by their sorted period ``codes``, and number the parameters.
 
     ``y`` counts the classes from 0, and is -1 at units without a label. ``C`` is the inverse
-    strength of a ridge on the user's coefficients.
+    strength of a ridge on the user's coefficients, but for the last ``n_unpenalised`` features.
+    ``alternatives`` is by unit, class but class 0, and feature: each value less that of class 0.
     """
     if y.min() < 0:
         weights, y = (y >= 0) * (1.0 if weights is None else weights), np.maximum(y, 0)
@@ -282,7 +314,12 @@ def make_problem(
     n_indices, n_graphs = max(int(y.max()), n_classes - 1), len(spatial_filter.graphs)
     n_intercepts = n_indices * fit_intercept
     shared = n_periods * n_intercepts + np.arange(design.features.shape[1] * n_indices)
-    first_lag = n_periods * n_intercepts + len(shared)
+    contrasts = np.zeros((len(y), n_indices, 0)) if alternatives is None else alternatives
+    contrasts, alternative_design = standardise_alternatives(contrasts, fit_intercept, weights)
+    common = n_periods * n_intercepts + len(shared) + np.arange(contrasts.shape[2])
+    first_lag = n_periods * n_intercepts + len(shared) + len(common)
+    if available is not None:
+        weights = (available.sum(axis=1) > 1) * (1.0 if weights is None else weights)
 
     periods = []
     for t, (rows, own) in enumerate(by_period(spatial_filter, codes, np.arange(n_periods))):
@@ -292,16 +329,61 @@ def make_problem(
             # Any lag would fit one class perfectly, so the period is left out of its estimate.
             empty = LagGraph(sparse.csr_array((own.n, own.n)), np.zeros(own.n))
             own = own.with_graphs([empty] * len(own.lagged), own.errors and empty)
+        regressors = Regressors([design.matrix[rows]], contrasts[rows])
         if n_graphs and own.n <= EXACT_UNITS:
-            own.variances.ranks = feature_ranks(features[rows])
+            own.variances.ranks = feature_ranks(regressors.flat if len(common) else features[rows])
         intercepts = t * n_intercepts + np.arange(n_intercepts)
         lags = first_lag + (0 if pool_lags else t) * n_graphs + np.arange(n_graphs)
-        positions = np.concatenate([intercepts, shared, lags])
-        X = design.matrix[rows]
-        periods.append(Period(rows, X, y[rows], own_weights, counts, link, own, positions))
+        positions = np.concatenate([intercepts, shared, common, lags])
+        sets = None if available is None else available[rows]
+        periods.append(
+            Period(rows, regressors, sets, y[rows], own_weights, counts, link, own, positions)
+        )
 
     penalty = np.zeros((first_lag + n_graphs * (1 if pool_lags else n_periods),) * 2)
     # As in scikit-learn, many classes are drawn towards their mean, so that none is special.
     centring = np.eye(n_indices) - (n_indices > 1) / (n_indices + 1)
     penalty[np.ix_(shared, shared)] = np.kron(design.squared_coefficients, centring) / C
-    return Problem(design, periods, spatial_filter, penalty, instrument_order)
+    penalty[common, common] = alternative_design.scales**-2.0 / C
+    penalty[first_lag - n_unpenalised :] = 0
+    unidentified = np.zeros((len(penalty), 0))
+    if available is not None and np.inf == C:
+        unidentified, constraints = _unidentified(periods, len(penalty), n_periods * n_intercepts)
+        penalty += _CONSTRAINT * len(y) * constraints @ constraints.T
+    return Problem(
+        design, periods, spatial_filter, penalty, instrument_order, alternative_design, unidentified
+    )
+
+
+def information_at_zero(periods: Sequence[Period], size: int, restricted: bool = True) -> Array:
+    """Return the information in theta, without lags, if all classes have the same utility.
+
+    Unless ``restricted``, every unit counts, and has every class.
+    """
+    total = np.zeros((size, size))
+    for period in periods:
+        zero, at = (
+            np.zeros((len(period.y), period.n_indices)),
+            period.positions[: period.regressors.size],
+        )
+        working = (
+            period.working_weights(period.choose(zero)) if restricted else Choice(zero).variance()
+        )
+        total[np.ix_(at, at)] += period.regressors.information(working)
+    return total
+
+
+def _unidentified(periods: Sequence[Period], size: int, n_intercepts: int) -> tuple[Array, Array]:
+    """Return the directions in theta that change no choice, and constraints that fix them.
+
+    Such a direction moves only the utilities of classes that are not available. They reach the
+    neighbours, so the constraints must favour no class and no base level: they make the utilities
+    vary as little as possible over the units.
+    """
+    whole = information_at_zero(periods, size, restricted=False)
+    root = inverse_root(whole)
+    values, vectors = np.linalg.eigh(root.T @ information_at_zero(periods, size) @ root)
+    directions = root @ vectors[:, values < 1e-11]
+    own = slice(n_intercepts)
+    variation = linalg.block_diag(1e-6 * whole[own, own], whole[own.stop :, own.stop :])
+    return directions, np.linalg.qr(variation @ directions)[0]

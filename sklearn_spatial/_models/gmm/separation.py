@@ -18,6 +18,9 @@ def separating_features(features: Array, y: Array, codes: Array | None, intercep
     divergence = fit_unlagged(problem).divergence
     if divergence is None:
         return np.zeros(features.shape[1], bool)
-    steps = (problem.design.to_user @ problem.periods[0].split(divergence)[0])[int(intercept) :]
+    steps = (
+        problem.design.to_user
+        @ problem.periods[0].coefficients(divergence).reshape(-1, problem.periods[0].n_indices)
+    )[int(intercept) :]
     moves = np.abs(steps).max(axis=1) * np.ptp(features, axis=0)
     return moves > 0.02 * moves.max(initial=0)

@@ -10,8 +10,8 @@ class UserScale:
     """Linear maps from theta to the user's features, classes and base class.
 
     The user's class c is the solver's ``ranks[c]``. ``intercepts`` is by class and period,
-    ``coefficients`` by feature and class, ``lags`` by graph and period, or by graph alone
-    if the periods share them; theta is the last axis.
+    ``coefficients`` by feature and class, ``alternatives`` by feature, ``lags`` by graph and
+    period, or by graph alone if the periods share them; theta is the last axis.
     """
 
     def __init__(self, problem: Problem, ranks: Array, base: int = 0) -> None:
@@ -28,13 +28,19 @@ class UserScale:
 
         constant = offset * design.to_user[:1] if offset else np.zeros((1, design.matrix.shape[1]))
         self.intercepts = np.stack([local(constant, t)[0] for t in range(len(periods))], 1)
+        # Centring an alternative's feature has moved its class's intercept.
+        centres, scales = problem.alternatives.centres, problem.alternatives.scales
+        self.alternatives = (
+            identity[problem.n_beta - len(scales) : problem.n_beta] / scales[:, None]
+        )
+        self.intercepts -= (contrasts @ centres @ self.alternatives)[:, None]
         self.coefficients = local(design.to_user[offset:], 0)
         count = len(np.unique(problem.lag_positions, axis=0))
         self.lags = (identity * problem.estimated)[problem.lags_in_use[:count].T]
 
     def table_rows(self, classes: Array) -> Array:
         """Return the map to the rows of a coefficient table that lists these classes."""
-        parts = [self.coefficients[:, classes], self.lags]
+        parts = [self.coefficients[:, classes], self.alternatives[None], self.lags]
         if self.problem.design.has_intercept:
             parts.insert(0, self.intercepts[classes])
         size = self.problem.size
@@ -45,3 +51,9 @@ class UserScale:
         absent = np.array([period.counts[self.ranks] == 0 for period in self._periods]).T
         lacking = (absent[classes] | absent[self.base]).ravel()
         return np.flatnonzero(lacking & self.problem.design.has_intercept)
+
+    def unidentified_rows(self, classes: Array) -> Array:
+        """Return the table's rows that the units' choices say nothing of."""
+        rows, directions = self.table_rows(classes), self.problem.unidentified
+        sizes = np.outer(np.linalg.norm(rows, axis=1), np.linalg.norm(directions, axis=0))
+        return np.flatnonzero(np.any(np.abs(rows @ directions) > 1e-7 * sizes, axis=1))
