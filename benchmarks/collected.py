@@ -40,7 +40,7 @@ def site(n: int) -> Bunch:
     return Bunch(points=points, W=W, solve=solve, sigma=sigma)
 
 
-def spread(place: Bunch, values: np.ndarray) -> np.ndarray:
+def filtered(place: Bunch, values: np.ndarray) -> np.ndarray:
     """Return ``A⁻¹ values / σ``."""
     return (place.solve(values).T / place.sigma).T
 
@@ -57,9 +57,9 @@ def panel(rng: Generator, n_classes: int) -> Result:
     frames, outcomes = [], []
     for _ in range(5):
         X = np.column_stack([fixed, rng.normal(size=n)])
-        noise = spread(place, 0.7**0.5 * lasting + 0.3**0.5 * rng.normal(size=(n, n_classes)))
+        noise = filtered(place, 0.7**0.5 * lasting + 0.3**0.5 * rng.normal(size=(n, n_classes)))
         errors = logistic(noise) * [0, 1] if n_classes == 2 else -np.log(-special.log_ndtr(noise))
-        outcomes.append((spread(place, X @ coef) + errors).argmax(axis=1))
+        outcomes.append((filtered(place, X @ coef) + errors).argmax(axis=1))
         frames.append(pd.DataFrame(X, columns=["x0", "x1"]))
     X, y = pd.concat(frames, keys=range(5), names=["year", "place"]), np.concatenate(outcomes)
     kind = SpatialLogitGMM if n_classes == 2 else SpatialMultinomialGMM
@@ -83,17 +83,42 @@ def clusters(rng: Generator, compact: bool, linear: bool = False) -> Result:
         # The margins are the model's, so that its coefficients are the truth.
         shared = np.sum(place.solve(np.eye(40)[codes]) ** 2, axis=1)
         noise = place.solve(noise) / np.sqrt(0.7 * place.sigma**2 + 0.3 * shared)
-        y = spread(place, X @ [1.0, -1.0]) + noise > 0
+        y = filtered(place, X @ [1.0, -1.0]) + noise > 0
         model = SpatialProbitGMM(place.W, conditional=False)
     naive = partial(clone(model).fit, X, y)
     return model.set_params(cluster=codes).fit(X, y), naive, [0, 1, -1, RHO]
+
+
+def two_ways(rng: Generator, linear: bool = False) -> Result:
+    """2,000 units in 40 districts and 30 industries, which each share a quarter of the noise."""
+    place, n = site(2_000), 2_000
+    codes = np.column_stack([(place.points * [8, 5]).astype(int) @ [5, 1], np.arange(n) % 30])
+    members = np.hstack([np.eye(40)[codes[:, 0]], np.eye(30)[codes[:, 1]]]) / 2
+    x0, noise = (0.5**0.5 * rng.normal(size=n) + members @ rng.normal(size=70) for _ in range(2))
+    X = np.column_stack([x0, rng.normal(size=n)])
+    if linear:
+        y = place.solve(X @ [1.0, -1.0] + noise)
+        model: Any = SpatialLagRegressor(place.W, conditional=False)
+    else:
+        variance = 0.5 * place.sigma**2 + np.sum(place.solve(members) ** 2, axis=1)
+        y = filtered(place, X @ [1.0, -1.0]) + place.solve(noise) / np.sqrt(variance) > 0
+        model = SpatialProbitGMM(place.W, conditional=False)
+    intersection = clone(model).set_params(cluster=codes @ [30, 1])
+    return (
+        model.set_params(cluster=codes).fit(X, y),
+        partial(intersection.fit, X, y),
+        [0, 1, -1, RHO],
+    )
 
 
 def partly_labelled(rng: Generator, rates: tuple[float, float], intercept: float) -> Result:
     """4,000 units, whose outcome is seen at one rate for controls and another for cases."""
     place, n = site(4_000), 4_000
     X, truth = rng.normal(size=(n, 2)), [intercept, 1, -1, RHO]
-    y = spread(place, intercept + X @ [1.0, -1.0]) + logistic(spread(place, rng.normal(size=n))) > 0
+    y = (
+        filtered(place, intercept + X @ [1.0, -1.0]) + logistic(filtered(place, rng.normal(size=n)))
+        > 0
+    )
     rate = np.where(y, rates[1], rates[0])
     seen = rng.uniform(size=n) < rate
     model = SpatialLogitGMM(place.W, unlabelled="keep", conditional=False)
@@ -117,6 +142,8 @@ DESIGNS: dict[str, Callable[[Generator], Result]] = {
     "40 districts, probit": partial(clusters, compact=True),
     "40 scattered clusters, probit": partial(clusters, compact=False),
     "40 districts, linear": partial(clusters, compact=True, linear=True),
+    "40 districts by 30 industries, probit": two_ways,
+    "40 districts by 30 industries, linear": partial(two_ways, linear=True),
     "cases at five times the rate, logit": partial(partly_labelled, rates=(0.2, 1), intercept=-1.2),
     "70% unlabelled, logit": partial(partly_labelled, rates=(0.3, 0.3), intercept=0),
     "70% unlabelled, linear": linear_gaps,

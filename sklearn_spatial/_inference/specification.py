@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from sklearn_spatial._linalg.algebra import inverse_root
@@ -105,3 +106,10 @@ def widen(covariance: Array, theta: Array, positions: Array, limits: Array | flo
     floor = ((limits + np.abs(theta[positions])) / special.ndtri(0.975)) ** 2
     widened[positions, positions] = np.maximum(covariance[positions, positions], floor)
     return widened
+
+
+def with_stable_region(table: pd.DataFrame, rows: Array, limits: Array | float) -> pd.DataFrame:
+    """Give the lags in these ``rows`` of a table, whose errors `widen` set, their whole range."""
+    table.iloc[rows, table.columns.get_loc("ci_low")] = -limits
+    table.iloc[rows, table.columns.get_loc("ci_high")] = limits
+    return table

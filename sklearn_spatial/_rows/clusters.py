@@ -9,11 +9,13 @@ from sklearn_spatial._rows.fields import codes_of, names_in
 from sklearn_spatial._rows.table import KEEP_INDEX, Rows, count_rows, examples
 from sklearn_spatial._types import Array
 
+_MOST_WAYS = 3
+
 
 def read_clusters(rows: Rows, cluster: Any) -> tuple[Array | None, list[int | None]]:
     """Return a code for each row, and the columns of ``X`` that gave it.
 
-    Several columns name one cluster together, as a state and a county do.
+    Several columns are several ways of clustering, and give a column of codes each.
     """
     if cluster is None:
         return None, []
@@ -29,12 +31,19 @@ def read_clusters(rows: Rows, cluster: Any) -> tuple[Array | None, list[int | No
             f"cluster is missing in {count_rows(missing.sum())}. Drop those rows, or give each of "
             "them a cluster of its own."
         )
-    codes = codes_of(values)
-    if not codes.any():
+    if values.shape[1] > _MOST_WAYS:
         raise ValueError(
-            f"All rows are in a single cluster ({examples(values[0])}), which leaves nothing to "
-            "measure errors by. Name smaller groups, 20 or more if you can, or leave cluster out."
+            f"cluster has {values.shape[1]} columns, each a way of clustering, and the limit is "
+            f"{_MOST_WAYS}. If they name one cluster together, join them into one column."
         )
+    ways = [codes_of(column[:, None]) for column in values.T]
+    for codes, label in zip(ways, values[0], strict=True):
+        if not codes.any():
+            raise ValueError(
+                f"All rows are in a single cluster ({examples([label])}), which leaves nothing to "
+                "measure errors by. Name smaller groups, 20 or more if you can, or leave it out."
+            )
+    codes = ways[0] if len(ways) == 1 else np.column_stack(ways)
     return codes, [rows.position(name, "cluster") for name in names or []]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from sklearn_spatial._compile import in_threads
-from sklearn_spatial._inference.sandwich import sums_by
+from sklearn_spatial._inference.sandwich import sums_by, ways_of
 from sklearn_spatial._linalg.filter import Operator
 from sklearn_spatial._linalg.sweeps import SparseRows
 from sklearn_spatial._models.gmm.problem import Period
@@ -46,7 +46,8 @@ class Copula:
         if self._given is None or self.n > LARGE:
             return self._given
         ranks = feature_ranks(np.vstack([period.X for period in self.periods]))
-        return pd.factorize(self._given[np.argsort(ranks)])[0][ranks]
+        ways = [pd.factorize(codes[np.argsort(ranks)])[0][ranks] for codes in ways_of(self._given)]
+        return np.column_stack(ways)
 
     @cached_property
     def simulators(self) -> list[Simulator]:
@@ -75,11 +76,11 @@ class Copula:
             return [[graph.rows for graph in period.filter.graphs] for period in self.periods]
         found: list[list[SparseRows]] = []
         for period in self.periods:
-            codes = self._given[period.rows]
             found.append([])
             for graph in period.filter.graphs:
                 links = sparse.csr_array(graph.matrix, copy=True)
-                links.data *= np.repeat(codes, np.diff(links.indptr)) != codes[links.indices]
+                for codes in ways_of(self._given[period.rows]):
+                    links.data *= np.repeat(codes, np.diff(links.indptr)) != codes[links.indices]
                 found[-1].append(SparseRows(links))
         return found
 
@@ -108,41 +109,40 @@ class Copula:
 
         return [matched(t) for t in range(len(self.periods))]
 
-    def _within_products(self, classes: Sequence[Array]) -> Array:
+    def _within_products(self, codes: Array, classes: Sequence[Array]) -> Array:
         """Return the sum of the products of residuals inside clusters, for each draw."""
-        assert self.clusters is not None
         by_period = [self._weighted_residuals(t, own) for t, own in enumerate(classes)]
         by_class = map(np.vstack, zip(*by_period, strict=True))
-        squares = [(sums_by(self.clusters, e) ** 2).sum(0) - (e**2).sum(0) for e in by_class]
-        return np.sum(squares, axis=0)
+        return np.sum([(sums_by(codes, e) ** 2).sum(0) - (e**2).sum(0) for e in by_class], axis=0)
 
     @cached_property
-    def share(self) -> float:
-        """The share of the noise's variance that is common to a cluster."""
-        if self.clusters is None:
-            return 0.0
-        observed = self._within_products([period.y[:, None] for period in self.periods])[0]
-        means: list[float] = []
-        for share in _SHARES:
-            means.append(
-                np.mean(self.run(self._within_products, 16 if self.n > LARGE else 64, share))
-            )
-            if means[-1] > observed:
-                break
-        return float(np.interp(observed, np.maximum.accumulate(means), _SHARES[: len(means)]))
+    def effects(self) -> list[ClusterEffect]:
+        """The noise that clusters have in common, matched for one way after another."""
+        found: list[ClusterEffect] = []
+        for way, codes in enumerate(ways_of(self.clusters)):
+            statistic, means = partial(self._within_products, codes), []
+            observed = statistic([period.y[:, None] for period in self.periods])[0]
+            effect = partial(ClusterEffect, codes, int(codes.max()) + 1, self._seed + way)
+            for share in _SHARES:
+                draws = self.run(statistic, 16 if self.n > LARGE else 64, [*found, effect(share)])
+                means.append(np.mean(draws))
+                if means[-1] > observed:
+                    break
+            shares = _SHARES[: len(means)]
+            found.append(effect(np.interp(observed, np.maximum.accumulate(means), shares)))
+        return found
 
     def run(
-        self, statistic: Callable[[list[Array]], Any], n_draws: int, share: float | None = None
+        self,
+        statistic: Callable[[list[Array]], Any],
+        n_draws: int,
+        effects: list[ClusterEffect] | None = None,
     ) -> list[Any]:
         """Return ``statistic`` of each batch of draws: by period, classes as units by draws."""
-        share, sources = self.share if share is None else share, []
-        for period, simulator, operator in zip(
-            self.periods, self.simulators, self.operators, strict=True
-        ):
-            effect = None
-            if share and (codes := self.clusters) is not None:
-                effect = ClusterEffect(codes[period.rows], int(codes.max()) + 1, share, self._seed)
-            sources.append(simulator.source(operator, n_draws, effect))
+        effects, sources = [each for each in effects or self.effects if each.share], []
+        for t, period in enumerate(self.periods):
+            own = [replace(each, codes=each.codes[period.rows]) for each in effects]
+            sources.append(self.simulators[t].source(self.operators[t], n_draws, own))
         width = min(128 if self.n <= LARGE else 32, max(8, -(-n_draws // 4) * 2))
 
         def work(batch: int) -> Any:

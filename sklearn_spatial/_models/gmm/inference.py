@@ -1,6 +1,6 @@
 """Inference for a model with constant lags, each piece computed when first asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from sklearn_spatial._inference import specification
-from sklearn_spatial._inference.sandwich import cluster_cautions, n_clusters
+from sklearn_spatial._inference.sandwich import cluster_counts, too_few_clusters
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
@@ -16,7 +16,7 @@ from sklearn_spatial._models.gmm.copula import Copula
 from sklearn_spatial._models.gmm.influence import Influence
 from sklearn_spatial._models.gmm.linearized import jacobians_at_zero
 from sklearn_spatial._models.gmm.marginal import UnlaggedFit, fit_unlagged, local_likelihood
-from sklearn_spatial._models.gmm.problem import Index, Problem
+from sklearn_spatial._models.gmm.problem import Index, Period, Problem
 from sklearn_spatial._models.gmm.sampling import Sampling
 from sklearn_spatial._models.gmm.simulation import LARGE
 from sklearn_spatial._regression.choices import Choice
@@ -109,15 +109,14 @@ class MomentInference:
         copula = Copula(periods, choices, lags, self._seed, self._clusters)
         return Sampling(copula, self._cov_type, self._is_weighted)
 
-    @cached_property
-    def _n_clusters(self) -> int:
-        if self._clusters is None:
-            return 0
-        counted = [period.weigh(np.ones(len(period.y))) > 0 for period in self.problem.periods]
-        return n_clusters(self._clusters, np.concatenate(counted))
+    def _cluster_counts(self, periods: Sequence[Period]) -> list[int]:
+        counted = np.zeros(self.problem.filter.n, bool)
+        for period in periods:
+            counted[period.rows] = period.weigh(np.ones(len(period.y))) > 0
+        return cluster_counts(self._clusters, counted)
 
     @cached_property
-    def _unidentified(self) -> Array:
+    def unidentified(self) -> Array:
         """Where in theta the lags are that are estimated, but that the features cannot identify."""
         problem = self.problem
         lags = np.unique(problem.lag_positions[:, : self._has_lag.shape[1]][self._has_lag])
@@ -132,7 +131,7 @@ class MomentInference:
     def covariance(self) -> Array:
         """The covariance of theta."""
         influences = self._influence(self)
-        covariance, lags = self._sampling.covariance(influences), self._unidentified
+        covariance, lags = self._sampling.covariance(influences), self.unidentified
         limits = self.problem.limits[lags - self.problem.n_beta]
         return specification.widen(covariance, self.theta, lags, limits)
 
@@ -158,7 +157,12 @@ class MomentInference:
         # The intercept of an absent class moves nothing, and λ has a moment of its own.
         slopes[:, np.abs(slopes).max(axis=0, initial=0) < 1e-7] = 0
         slopes[:, problem.lag_positions[:, len(problem.filter.lagged) :]] = 0
-        return specification.overidentification(moments, slopes, self._joint_covariance(influences))
+        test = specification.overidentification(moments, slopes, self._joint_covariance(influences))
+        # With few clusters the covariance is block-diagonal, so each period must support its own.
+        counts = [self._cluster_counts([each]) for each in problem.periods if each.counts.any()]
+        least = int(np.median(np.min(counts, axis=1))) if counts[0] else 0
+        reason = too_few_clusters(least, np.ceil(test.degrees / len(counts)), is_score=True)
+        return ChiSquare(omitted=reason) if reason else test
 
     def _joint_covariance(self, influences: list[Influence]) -> Array:
         """Return the joint covariance of statistics of which each period has its own."""
@@ -170,7 +174,8 @@ class MomentInference:
             for t, part in enumerate(influences)
         ]
         # Between periods, the covariances of many moments are too noisy to invert, and are shrunk.
-        kept = max(0.0, 1 - 5 * len(periods) / min(max(self._n_clusters, 1), 1_000))
+        count = min(self._cluster_counts(self.problem.periods), default=1)
+        kept = max(0.0, 1 - 5 * len(periods) / min(count, 1_000))
         return self._sampling.covariance(wide) * np.where(periods == periods[:, None], 1, kept)
 
     @cached_property
@@ -187,7 +192,8 @@ class MomentInference:
         return min(strengths)
 
     def facts(self) -> dict[str, str]:
-        clustered = f", {self._n_clusters:,} clusters" * (self._clusters is not None)
+        counts = " by ".join(f"{count:,}" for count in self._cluster_counts(self.problem.periods))
+        clustered = f", {counts} clusters" * bool(counts)
         fitted = self.problem.log_likelihood([index.choice for index in self.indices])
         explained = 1 - fitted / self._null_log_likelihood if self._null_log_likelihood else 0.0
         facts = {"Covariance": self._cov_type + clustered}
@@ -201,14 +207,12 @@ class MomentInference:
         cautions = []
         if self._has_lag.any():
             cautions = specification.instrument_cautions(
-                len(self._unidentified) > 0,
+                len(self.unidentified) > 0,
                 self.overidentification,
                 self.instrument_strength,
                 self._cov_type,
             )
-        if self._clusters is not None:
-            cautions += cluster_cautions(self._n_clusters)
-        elif len(self.problem.periods) > 1:
+        if self._clusters is None and len(self.problem.periods) > 1:
             cautions.append(
                 "No place is known to recur, so the errors take the periods as independent. If "
                 "the same units are observed again, name the column of their ids in cluster=."

@@ -12,6 +12,8 @@ from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.curves import BinaryCurve, Curve, MultinomialCurve
 from sklearn_spatial._inference.response import Response
 from sklearn_spatial._inference.results import LAG_NAMES, LagResults, Terms, flat_labels
+from sklearn_spatial._inference.sandwich import cluster_cautions, saturating_terms
+from sklearn_spatial._inference.specification import with_stable_region
 from sklearn_spatial._models.gmm.inference import MomentInference
 from sklearn_spatial._models.gmm.influence import (
     Influence,
@@ -101,13 +103,13 @@ class GMMResults(LagResults):
         mean, sigma = self.reduced_form(batch)
         index = mean / sigma[:, None]
         if self.is_conditional and self.conditioning is not None:
-            index += self._labels.shift(batch, index)
+            index += self.neighbour_labels.shift(batch, index)
         return index[:, 0] if self.is_binary else choose(index, self.link).log_probabilities
 
     predict_rowwise = predict_jointly
 
     @cached_property
-    def _labels(self) -> NeighbourLabels:
+    def neighbour_labels(self) -> NeighbourLabels:
         return NeighbourLabels(self.conditioning, self.matcher, self.trained)
 
     @cached_property
@@ -156,7 +158,15 @@ class GMMResults(LagResults):
             if self.is_binary
             else self._multinomial_labels(base)
         )
-        return Terms(labels, scale.table_rows(others), scale.unbounded_intercepts(others))
+        marked = saturating_terms(training, has_intercept)
+        lacking = [scale.unbounded_intercepts(others), scale.rows_of(marked, others)]
+        return Terms(labels, scale.table_rows(others), np.concatenate(lacking))
+
+    def coefficient_table(self, alpha: float) -> pd.DataFrame:
+        problem, lags = self.inference.problem, self.inference.unidentified
+        rows, which = np.nonzero(self.terms.to_user[:, lags])
+        limits = problem.limits[lags[which] - problem.n_beta]
+        return with_stable_region(super().coefficient_table(alpha), rows, limits)
 
     def _multinomial_labels(self, base: int) -> pd.Index:
         training, periods = self.training, self.training.periods
@@ -208,7 +218,8 @@ class GMMResults(LagResults):
                 f"Linearising overstates a lag above {STRONG_LAG}, and its interval does not allow "
                 f"for that. For estimates to publish, use {better_classes(problem)}."
             )
-        return cautions + self._rare_classes() + self.inference.cautions()
+        cautions += self._rare_classes() + self.inference.cautions()
+        return cautions + cluster_cautions(self.training, self.clusters, self.design.has_intercept)
 
     def _rare_classes(self) -> list[str]:
         """Name the classes, if any, that break the usual rule of ten units for each coefficient."""

@@ -10,7 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse, special
 
-from sklearn_spatial._inference.sandwich import nearest_covariance, sum_of_products, sums_by
+from sklearn_spatial._inference.sandwich import (
+    nearest_covariance,
+    signed_groupings,
+    sum_of_products,
+    sums_by,
+)
 from sklearn_spatial._models.gmm.copula import Copula
 from sklearn_spatial._models.gmm.influence import Influence
 from sklearn_spatial._models.gmm.simulation import LARGE
@@ -21,6 +26,12 @@ from sklearn_spatial._types import Array, Csr
 _ENOUGH = 4_096
 # Beyond this many clusters, their observed squares are accurate enough.
 _FEW = 60
+
+
+def _effective_count(codes: Array) -> float:
+    """Return the effective number of clusters, given their unequal sizes."""
+    sizes = np.bincount(codes)
+    return float(sizes.sum() ** 2 / np.sum(sizes**2))
 
 
 class Sampling:
@@ -44,32 +55,28 @@ class Sampling:
             return self._observed(influences) if is_robust else self._expected(influences)
         total = self._drawn(influences)
         if copula.clusters is not None:
-            total = self._with_clusters(total, influences)
+            total = self._with_clusters(total, influences, copula.clusters)
         elif self._is_weighted:
             total += self._observed(influences) - self._expected(influences)
         return nearest_covariance(total) if is_robust else total
 
-    def _with_clusters(self, drawn: Array, influences: Sequence[Influence]) -> Array:
+    def _with_clusters(
+        self, drawn: Array, influences: Sequence[Influence], clusters: Array
+    ) -> Array:
         """Count the pairs inside clusters as observed.
 
         A few clusters' squares are noisy, and tend to be small just when the estimate is far off.
         So their variances are floored at the drawn ones, and widened as by Student's t.
         """
-        inside, observed = self._inside(influences), self._observed(influences)
-        effective = self._effective_clusters
+        groupings, observed = signed_groupings(clusters), self._observed(influences)
+        inside = np.sum([sign * self._inside(influences, codes) for sign, codes in groupings], 0)
+        effective = min(_effective_count(codes) for _, codes in groupings)
         # Where weights follow the outcomes, the draws overstate a unit's own variance.
         floored = 0.0 if self._is_weighted else min(1.0, (_FEW / effective) ** 2)
         shortfall = 1 - np.diag(observed) / np.maximum(np.diag(inside), 1e-300)
         root = np.sqrt(floored * np.clip(shortfall, 0, 1))
         student = special.stdtrit(max(effective - 1, 4), 0.975) / special.ndtri(0.975)
         return (drawn - inside + observed + inside * np.outer(root, root)) * student**2
-
-    @cached_property
-    def _effective_clusters(self) -> float:
-        """The effective number of clusters, given their unequal sizes."""
-        assert self._copula.clusters is not None
-        sizes = np.bincount(self._copula.clusters)
-        return float(sizes.sum() ** 2 / np.sum(sizes**2))
 
     def _observed(self, influences: Sequence[Influence], left_out: bool = False) -> Array:
         """Square the observed scores of each cluster, or of each unit."""
@@ -115,16 +122,14 @@ class Sampling:
                     total[draw] += sums @ part.response[positions]
         return total
 
-    def _inside(self, influences: Sequence[Influence]) -> Array:
+    def _inside(self, influences: Sequence[Influence], clusters: Array) -> Array:
         """Return the part of the drawn covariance that lies inside clusters."""
-        clusters = self._copula.clusters
-        assert clusters is not None
 
         def squares(classes: list[Array]) -> Array:
             sums = self._sums(influences, classes, clusters)
             return np.tensordot(sums, sums, ((0, 1), (0, 1))) / len(sums)
 
-        n_draws = min(int(4 * _ENOUGH / self._effective_clusters) + 1, self._n_draws)
+        n_draws = min(int(4 * _ENOUGH / _effective_count(clusters)) + 1, self._n_draws)
         return np.mean(self._copula.run(squares, n_draws), axis=0)
 
     @property

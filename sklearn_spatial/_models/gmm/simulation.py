@@ -1,6 +1,6 @@
 """Outcomes drawn under a fitted model, with as much dependence as the residuals show."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -79,8 +79,8 @@ class ClusterEffect:
 
     codes: Array
     count: int
-    share: float
     seed: int
+    share: float
 
     def mix(self, white: Array, generator: np.random.Generator) -> Array:
         shared = generator.standard_normal((self.count, white.shape[1]), np.float32)
@@ -118,23 +118,23 @@ class Simulator:
         return 128 if self.filter.n <= LARGE else 32 if self.filter.n <= 300_000 else 16
 
     def source(
-        self, operator: Operator, n_draws: int, effect: ClusterEffect | None = None
+        self, operator: Operator, n_draws: int, effects: Sequence[ClusterEffect] = ()
     ) -> Source:
         """Return what yields blocks of noise, given a batch's number and width."""
         n, variance = self.filter.n, operator.approximate_variance
         operator.prepare(n_draws // 2, np.dtype(np.float32))
-        if effect is not None:
+        for effect in effects:
             variance = effect.variance(operator, variance)
         scale = (variance[:, None] ** -0.5).astype(np.float32)
 
         def noise(batch: int, width: int) -> Iterator[Array]:
             generator = np.random.default_rng([self.seed, batch])
-            shared = effect and np.random.default_rng([effect.seed, batch, 1])
+            shared = [np.random.default_rng([each.seed, batch, 1]) for each in effects]
             while True:
                 white = generator.standard_normal((n, width // 2), np.float32)
                 white = white if self.ranks is None else white[self.ranks]
-                if effect and shared:
-                    white = effect.mix(white, shared)
+                for effect, own in zip(effects, shared, strict=True):
+                    white = effect.mix(white, own)
                 half = operator.noise(white) * scale
                 # Mirrored draws make the result the same whichever class is called positive.
                 yield np.hstack([half, -half])

@@ -46,6 +46,11 @@ class UserScale:
         size = self.problem.size
         return np.vstack([part.reshape(np.prod(part.shape[:2]), size) for part in parts])
 
+    def rows_of(self, marked: Array, classes: Array) -> Array:
+        """Return the table's rows of some terms, ``marked`` as the intercepts and each feature."""
+        intercepts = np.full(len(self._periods) * self.problem.design.has_intercept, marked[0])
+        return np.flatnonzero(np.repeat(np.append(intercepts, marked[1:]), len(classes)))
+
     def unbounded_intercepts(self, classes: Array) -> Array:
         """Return the table's intercepts whose period lacks their class or the base class."""
         absent = np.array([period.counts[self.ranks] == 0 for period in self._periods]).T

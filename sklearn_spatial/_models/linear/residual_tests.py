@@ -3,7 +3,12 @@
 import numpy as np
 from scipy import sparse, special
 
-from sklearn_spatial._inference.sandwich import observed_covariance, sums_by
+from sklearn_spatial._inference.sandwich import (
+    cluster_counts,
+    observed_covariance,
+    sums_by,
+    too_few_clusters,
+)
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import inverse, inverse_root
 from sklearn_spatial._models.linear.two_stage import LinearLagFit
@@ -58,6 +63,9 @@ def linear_lagged_features(
     # Directions that the estimate sets to zero hold only rounding error.
     sizes, vectors = np.linalg.eigh(columns.T @ columns)
     scores = columns @ vectors[:, sizes > 1e-12] * found.residuals[:, None]
+    count = min(cluster_counts(clusters, scores.any(axis=1)), default=0)
+    if reason := too_few_clusters(count, scores.shape[1], is_score=True):
+        return ChiSquare(omitted=reason)
     moments, covariance = scores.sum(axis=0), observed_covariance(scores, clusters)
     return ChiSquare(float(moments @ inverse(covariance) @ moments), len(moments))
 

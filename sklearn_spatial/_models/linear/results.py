@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from sklearn_spatial._data.targets import count_clusters
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.curves import Curve
 from sklearn_spatial._inference.intervals import estimation_variance
 from sklearn_spatial._inference.response import Response
-from sklearn_spatial._inference.sandwich import cluster_cautions, observed_covariance
+from sklearn_spatial._inference.sandwich import (
+    cluster_cautions,
+    cluster_counts,
+    counted_units,
+    observed_covariance,
+)
 from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._models.linear.prediction import Equations, expected_deviation, precisions
 from sklearn_spatial._models.linear.two_stage import LinearLagFit, fit_linear_lag
@@ -191,18 +195,15 @@ class LinearResults(UnitLagResults):
     @property
     def _errors_allow(self) -> dict[str, bool]:
         """What the covariance allows for. A missing target's error passes to its neighbours."""
-        training, cov_type, is_clustered = self.training, self.options.cov_type, self.n_clusters > 0
+        training, cov_type = self.training, self.options.cov_type
+        counts = cluster_counts(self.clusters, counted_units(training))
         near = self.graph is not None and (cov_type == "spatial" or not training.labelled.all())
-        uneven = near or training.is_weighted or is_clustered or cov_type != "independent"
+        uneven = near or training.is_weighted or counts or cov_type != "independent"
         return {
             "uneven variance": bool(uneven),
-            f"{self.n_clusters:,} clusters": is_clustered,
+            " by ".join(f"{count:,}" for count in counts) + " clusters": bool(counts),
             "correlated neighbours": near,
         }
-
-    @property
-    def n_clusters(self) -> int:
-        return 0 if self.clusters is None else count_clusters(self.training, self.clusters)
 
     def sampling_covariance(self) -> Array:
         uneven, _, near = self._errors_allow.values()
@@ -240,4 +241,4 @@ class LinearResults(UnitLagResults):
     def cautions(self) -> list[str]:
         is_weak = self.graph is not None and self.first_stage < specification.WEAK_INSTRUMENTS
         cautions = super().cautions() + [specification.WEAK_CAUTION] * is_weak
-        return cautions + (cluster_cautions(self.n_clusters) if self.n_clusters else [])
+        return cautions + cluster_cautions(self.training, self.clusters, self.design.has_intercept)

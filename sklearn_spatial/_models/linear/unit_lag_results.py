@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference import specification
@@ -13,6 +14,7 @@ from sklearn_spatial._inference.curves import Curve
 from sklearn_spatial._inference.multiplier import Multiplier, VaryingMultiplier
 from sklearn_spatial._inference.response import Response, design_maps
 from sklearn_spatial._inference.results import LagResults, Terms, flat_labels
+from sklearn_spatial._inference.sandwich import saturating_terms
 from sklearn_spatial._linalg.filter import Operator
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.varying import varying_filter
@@ -93,7 +95,16 @@ class UnitLagResults(LagResults):
     def terms(self) -> Terms:
         labels = flat_labels(self.training, self.design.has_intercept, self.has_period_lags)
         to_user = self.design.parameter_map(len(self.theta) - self.design.matrix.shape[1])
-        return Terms(labels, to_user[: len(labels)])
+        marked = saturating_terms(self.training, self.design.has_intercept)
+        lacking = np.append(np.full(self.design.n_intercepts, marked[0]), marked[1:])
+        return Terms(labels, to_user[: len(labels)], np.flatnonzero(lacking))
+
+    def coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table = super().coefficient_table(alpha)
+        if self.graph is None or self.is_identified:
+            return table
+        rows = np.arange(len(self.design.to_user), len(table))
+        return specification.with_stable_region(table, rows, 1 / self.graph.radius)
 
     def response_at(self, theta: Array, curve: Curve) -> Response:
         first = self.design.matrix.shape[1]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._data.training import Units
-from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._inference.curves import BinaryCurve
 from sklearn_spatial._inference.response import Response
 from sklearn_spatial._linalg.varying import LOCAL_EDGE
@@ -72,12 +71,12 @@ class LocalBinaryResults(UnitLagResults):
             return index
         sources = label_sources(batch)[rows] if isinstance(batch, JointBatch) else batch.origin
         index = (index - self.local.self_influence(sources))[:, None]
-        return (index + self._labels.shift(batch, index))[:, 0]
+        return (index + self.neighbour_labels.shift(batch, index))[:, 0]
 
     predict_rowwise = predict_jointly
 
     @cached_property
-    def _labels(self) -> NeighbourLabels:
+    def neighbour_labels(self) -> NeighbourLabels:
         return NeighbourLabels(self.conditioning, self.matcher, self.trained)
 
     @cached_property
@@ -106,13 +105,10 @@ class LocalBinaryResults(UnitLagResults):
         return shared.lag_errors(self, self.local, self._errors)
 
     def local_errors(self, units: Units, rows: Any) -> Array | float:
-        """A row takes the errors of the local terms at the nearest training unit."""
         if (local := self.local) is None:
             return 0.0
-        nearest = tree_of(local.surface.points).query(shared.points_of(units)[rows])[1]
         scales = row_scales(self.link, local.expanded_at, shared.effective_weights(self.training))
-        terms = local.surface.problem.local_regressors * self._errors.total / scales[:, None]
-        return np.linalg.norm(terms[nearest], axis=1)[:, None]
+        return shared.errors_at(local, self._errors, scales, units, rows)
 
     def sampling_covariance(self) -> Array:
         if self.local is None:

@@ -91,6 +91,17 @@ class LocalLinearResults(LinearResults):
             return np.zeros(len(self.training.y))
         return shared.lag_errors(self, self.local, self._errors)
 
+    def local_errors(self, units: Units, rows: Any) -> Array | float:
+        if (local := self.local) is None:
+            return 0.0
+        weights = shared.effective_weights(self.training)
+        roots = np.ones(len(self.training.y)) if weights is None else np.sqrt(weights)
+        # The regression is in units of the noise, by which to_params multiplies a coefficient.
+        noise = local.to_params[
+            0, -2 if self.settings["local_intercept"] else -1 - local.surface.problem.local
+        ]
+        return shared.errors_at(local, self._errors, np.maximum(roots, 1e-10) / noise, units, rows)
+
     @cached_property
     def _errors(self) -> LocalErrors:
         assert self.local is not None

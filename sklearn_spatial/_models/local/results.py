@@ -1,10 +1,12 @@
 """The coefficients that vary over the map, which the local regressor and classifier both hold."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from sklearn_spatial._data.training import TrainingData, Units
+from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults
 from sklearn_spatial._models.local.errors import LocalErrors
@@ -75,6 +77,18 @@ def lag_errors(results: UnitLagResults, local: LocalPart, errors: LocalErrors) -
     return found if results.is_identified else np.maximum(found, results.covariance[-1, -1] ** 0.5)
 
 
+def errors_at(
+    local: LocalPart, errors: LocalErrors, scales: Array, units: Units, rows: Any
+) -> Array:
+    """Return the error of the local terms at the training unit nearest to each row.
+
+    The rows of the local regression were multiplied by ``scales``.
+    """
+    nearest = tree_of(local.surface.points).query(points_of(units)[rows])[1]
+    terms = local.surface.problem.local_regressors * errors.total / scales[:, None]
+    return np.linalg.norm(terms[nearest], axis=1)[:, None]
+
+
 def quartiles(values: Array) -> str:
     """Return the least value, the quartiles and the greatest, for a summary."""
     return ", ".join(f"{q:.3g}" for q in np.quantile(values, [0, 0.25, 0.5, 0.75, 1]))
@@ -109,9 +123,10 @@ def local_cautions(results: UnitLagResults, local: LocalPart) -> list[str]:
         "Local errors include an estimate of the bias of smoothing; those in the tables do not. "
         "In simulations, 95% intervals for the local lag covered under 90% where the lag jumps, "
         "and where a local intercept hides its variation.": results.graph is not None,
-        "The quadratic moment overstates a strong lag when the target's mean is far from zero; "
-        "intervals then covered as little as 56%. Compare with quadratic=False.": (
-            results.graph is not None and results.settings.get("quadratic")
+        "The lag is strong, and the quadratic moment then overstates it if the neighbours are many "
+        "or the target's mean is far from zero: 95% intervals covered as little as 56% in "
+        "simulations. Compare with quadratic=False.": (
+            local.surface.problem.evidence is not None and results.theta[-1] > 0.4 * local.lag_unit
         ),
         "Most windows hold no unit but their own. Is the bandwidth in the unit of the "
         'coordinates? Widen it, or use bandwidth="cv".': local.surface.has_empty_windows(),
