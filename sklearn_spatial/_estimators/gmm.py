@@ -6,6 +6,8 @@ import numpy as np
 
 from sklearn_spatial._estimators.classifier import SpatialClassifier
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._estimators.linear import ENDOGENOUS, INSTRUMENT_RULES
+from sklearn_spatial._estimators.parameters import RULES
 from sklearn_spatial._models.gmm.fit import fit_by_full_gmm
 from sklearn_spatial._stored.format import public
 
@@ -23,6 +25,7 @@ Parameters
 {formula}
 {panel}
 {cluster}
+{endogenous}
 {C}
 {class_weight}
 {unlabelled}
@@ -48,6 +51,8 @@ lambda_ : float
 
 
 class _BinaryGMM(SpatialClassifier):
+    _rules = RULES | INSTRUMENT_RULES
+
     def __init__(
         self,
         W: Any = None,
@@ -59,6 +64,8 @@ class _BinaryGMM(SpatialClassifier):
         period: Any = None,
         pool_lags: bool = True,
         cluster: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         C: float = np.inf,
         class_weight: Any = None,
         unlabelled: str = "error",
@@ -94,7 +101,7 @@ class _BinaryGMM(SpatialClassifier):
 
 
 @public("sklearn_spatial")
-@documented(reference=_REFERENCE)
+@documented(reference=_REFERENCE, endogenous=ENDOGENOUS)
 class SpatialLogitGMM(_BinaryGMM):
     """Logit with spatial lags, correlated errors or both, by full GMM.
 
@@ -115,7 +122,7 @@ class SpatialLogitGMM(_BinaryGMM):
 
 
 @public("sklearn_spatial")
-@documented(reference=_REFERENCE)
+@documented(reference=_REFERENCE, endogenous=ENDOGENOUS)
 class SpatialProbitGMM(_BinaryGMM):
     """Probit with spatial lags, correlated errors or both, by full GMM.
 

@@ -5,9 +5,10 @@ from typing import Any, Self
 import numpy as np
 
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
-from sklearn_spatial._estimators.parameters import RULES, one_of
+from sklearn_spatial._estimators.parameters import RULES, Rule, one_of
 from sklearn_spatial._estimators.regressor import SpatialRegressor
 from sklearn_spatial._models.linear.fit import fit_by_two_stage_least_squares
+from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._stored.format import public
 
 PASSAGES = {
@@ -22,9 +23,21 @@ conditional : bool, default=True
     It can be changed after the fit, for scenarios.""",
 }
 
+ENDOGENOUS = """\
+endogenous : list of names, optional
+    The features that are correlated with the error. In a formula, a variable stands for all
+    its terms. A classifier gains the row ``residual(name)`` for each, a control function,
+    and its predictions and effects average over that residual.
+instruments : list of names in ``X``, optional
+    Columns that move the endogenous features and not the error, at least one for each. They
+    are no features, and predictions do not read them."""
+INSTRUMENT_RULES: dict[str, Rule] = {
+    "endogenous": (lambda value: value is None or names_in(value) is not None, "a list of names")
+}
+
 
 @public("sklearn_spatial")
-@documented(**PASSAGES)
+@documented(**PASSAGES, endogenous=ENDOGENOUS)
 class SpatialLagRegressor(SpatialRegressor):
     """Linear regression with a spatial lag of the target, by instrumental variables.
 
@@ -37,6 +50,7 @@ class SpatialLagRegressor(SpatialRegressor):
     {formula}
     {panel}
     {cluster}
+    {endogenous}
     C : float, default=np.inf
         The inverse strength of a ridge penalty on the features' coefficients: ``1 / alpha``
         in ``Ridge``. Intercepts and lags are not penalised.
@@ -72,7 +86,7 @@ class SpatialLagRegressor(SpatialRegressor):
     ['intercept', 'x0', 'rho']
     """
 
-    _rules = RULES | {"cov_type": one_of("independent", "robust", "spatial")}
+    _rules = RULES | INSTRUMENT_RULES | {"cov_type": one_of("independent", "robust", "spatial")}
 
     def __init__(
         self,
@@ -83,6 +97,8 @@ class SpatialLagRegressor(SpatialRegressor):
         period: Any = None,
         pool_lags: bool = True,
         cluster: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         C: float = np.inf,
         unlabelled: str = "error",
         standardize: bool = True,

@@ -6,6 +6,8 @@ import numpy as np
 
 from sklearn_spatial._estimators.classifier import SpatialClassifier
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._estimators.linear import ENDOGENOUS, INSTRUMENT_RULES
+from sklearn_spatial._estimators.parameters import RULES
 from sklearn_spatial._models.gmm.fit import fit_by_linearized_gmm
 from sklearn_spatial._stored.format import public
 
@@ -13,8 +15,8 @@ _REFERENCE = """\
 The method is that of Geniaux and Diallo, "Spatial logit for large samples with local
 spatial lag and regional spatial random effects using linearized GMM". It costs little
 more than the plain model, and overstates a lag above about 0.5. Where its estimate is
-unstable, or fits worse than the plain model, the likeliest stable one replaces it, with
-a warning.
+unstable, or fits worse than the plain model, the likeliest stable one replaces it, and
+the summary says so.
 
 Parameters
 ----------
@@ -23,6 +25,7 @@ Parameters
 {formula}
 {panel}
 {cluster}
+{endogenous}
 {C}
 {class_weight}
 {unlabelled}
@@ -50,6 +53,8 @@ linearized_params_ : ndarray
 
 
 class _BinaryLinearized(SpatialClassifier):
+    _rules = RULES | INSTRUMENT_RULES
+
     def __init__(
         self,
         W: Any = None,
@@ -60,6 +65,8 @@ class _BinaryLinearized(SpatialClassifier):
         period: Any = None,
         pool_lags: bool = True,
         cluster: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
         C: float = np.inf,
         class_weight: Any = None,
         unlabelled: str = "error",
@@ -86,7 +93,7 @@ class _BinaryLinearized(SpatialClassifier):
 
 
 @public("sklearn_spatial")
-@documented(reference=_REFERENCE)
+@documented(reference=_REFERENCE, endogenous=ENDOGENOUS)
 class SpatialLogitLGMM(_BinaryLinearized):
     """Logit with one or two spatial lags, by adjusted linearised GMM.
 
@@ -107,7 +114,7 @@ class SpatialLogitLGMM(_BinaryLinearized):
 
 
 @public("sklearn_spatial")
-@documented(reference=_REFERENCE)
+@documented(reference=_REFERENCE, endogenous=ENDOGENOUS)
 class SpatialProbitLGMM(_BinaryLinearized):
     """Probit with one or two spatial lags, by adjusted linearised GMM.
 

@@ -1,13 +1,23 @@
 """The spatial multinomial logit, for cross-sections and panels."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from sklearn_spatial._estimators.classifier import SpatialClassifier
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
+from sklearn_spatial._estimators.parameters import RULES
 from sklearn_spatial._models.gmm.fit import fit_by_full_gmm, fit_by_linearized_gmm
 from sklearn_spatial._stored.format import public
+
+_RULES = RULES | {
+    name: (lambda value: isinstance(value, Mapping | None), f"a dict such as {example}, or None")
+    for name, example in {
+        "alternatives": "{name: {class: column}}",
+        "available": "{class: column}",
+    }.items()
+}
 
 _PASSAGES = {
     "model": """\
@@ -18,6 +28,13 @@ _PASSAGES = {
 pool_lags : bool, default=False
     Whether the periods share their lags.
 {cluster}
+alternatives : dict, optional
+    Features that differ by class and share one coefficient, as ``{name: {class: column}}``.
+    A class that a mapping leaves out has zero. The columns are no ordinary features.
+available : dict, optional
+    For each class that some units cannot choose, the column of ``X`` that is true where they
+    can. Elsewhere its probability is zero, and its ``alternatives`` are not read: the unit
+    passes on their training means to its neighbours.
 {C}
 {class_weight}
 {unlabelled}
@@ -34,6 +51,8 @@ classes_ : ndarray of shape (n_classes,)
 {periods_}
 coef_ : ndarray of shape (n_classes, n_features)
     The coefficients, common to all periods. The base class's are zero.
+alternative_coef_ : Series
+    The coefficient of each name in ``alternatives``.
 intercept_ : ndarray of shape (n_classes,) or (n_classes, n_periods)
     The constants. The base class's are zero.
 rho_, rho2_ : float or ndarray of shape (n_periods,)
@@ -50,7 +69,8 @@ class SpatialMultinomialLGMM(SpatialClassifier):
 
     The method is that of Diallo and Geniaux, "Spatial panel multinomial logit models for
     large samples". It overstates a lag above about 0.5. Where its estimate is unstable, or
-    fits worse than the plain model, the likeliest stable one replaces it, with a warning.
+    fits worse than the plain model, the likeliest stable one replaces it, and the summary
+    says so.
 
     Parameters
     ----------
@@ -85,6 +105,8 @@ class SpatialMultinomialLGMM(SpatialClassifier):
 
     _constants = {"outcome": "multinomial", "link": "logit"}
 
+    _rules = _RULES
+
     def __init__(
         self,
         W: Any = None,
@@ -95,6 +117,8 @@ class SpatialMultinomialLGMM(SpatialClassifier):
         period: Any = None,
         pool_lags: bool = False,
         cluster: Any = None,
+        alternatives: Any = None,
+        available: Any = None,
         C: float = np.inf,
         class_weight: Any = None,
         unlabelled: str = "error",
@@ -159,6 +183,8 @@ class SpatialMultinomialGMM(SpatialClassifier):
 
     _constants = {"outcome": "multinomial", "link": "logit"}
 
+    _rules = _RULES
+
     def __init__(
         self,
         W: Any = None,
@@ -169,6 +195,8 @@ class SpatialMultinomialGMM(SpatialClassifier):
         period: Any = None,
         pool_lags: bool = False,
         cluster: Any = None,
+        alternatives: Any = None,
+        available: Any = None,
         C: float = np.inf,
         class_weight: Any = None,
         unlabelled: str = "error",

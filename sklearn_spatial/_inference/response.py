@@ -3,10 +3,10 @@
 Effects, scenarios and intervals are all differences of such averages, in every class of model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,7 @@ from sklearn_spatial._inference.curves import NUDGE, Curve
 from sklearn_spatial._inference.multiplier import Multiplier
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.rowwise import RowwiseBatch
+from sklearn_spatial._regression.choices import restrict
 from sklearn_spatial._regression.design import Design
 from sklearn_spatial._types import Array, Csr
 
@@ -40,6 +41,22 @@ class Statistic:
         return np.sqrt(np.maximum(variances, 0)).reshape(self.values.shape)
 
 
+class AlternativeColumns(Protocol):
+    """The columns of X that hold features of the alternatives, and each unit's choice set."""
+
+    @property
+    def names(self) -> list[Hashable]: ...
+
+    def values(self, units: Units) -> Array:
+        """Return the columns, with NaN where their class is not available."""
+
+    def filled(self, units: Units) -> Array:
+        """Return the columns as they enter the utilities."""
+
+    def available(self, units: Units) -> Array | None:
+        """Return whether each unit can choose each class, or None if all can."""
+
+
 @dataclass(frozen=True)
 class Response:
     """How a model's predictions follow from the features and theta: ``curve(A⁻¹ own part, σ²)``."""
@@ -50,7 +67,7 @@ class Response:
     intercepts: Array
     coefficients: Array
     curve: Curve
-    # Gives the operator of a scene; if ``precise``, it is so for each unit, and not on average.
+    # Gives the operator of a batch; if ``precise``, it is so for each unit, and not on average.
     multiplier: Callable[[JointBatch, bool], Multiplier]
     # Gives ``α + Xβ``, and whatever else is a unit's own, from the units and their origin.
     own_part: Callable[[Units, Array], Array]
@@ -58,6 +75,14 @@ class Response:
     classes: Any = None
     # Gives the features whose coefficients vary, and each unit's less their means.
     departures: Callable[[Units, Array], tuple[list[int], Array]] | None = None
+    # Its columns follow the features, as further rows of ``coefficients``.
+    alternatives: AlternativeColumns | None = None
+
+    def regressors(self, units: Units) -> Array:
+        """Return the columns that ``coefficients`` multiply."""
+        if self.alternatives is None:
+            return units.features
+        return np.hstack([units.features, self.alternatives.filled(units)])
 
     @property
     def latent(self) -> "Response":
@@ -99,7 +124,7 @@ def group_means(codes: Array, weights: Array | None = None) -> Csr:
 
 @dataclass
 class Prediction:
-    """A response at the rows of a scene."""
+    """A response at the rows of a batch."""
 
     response: Response
     batch: JointBatch
@@ -122,14 +147,15 @@ class Prediction:
             none = np.zeros((len(batch.rows), 1))
             return Move([none] * len(multiplier.totals), none[:, :0], response.coefficients[:0])
         # Centred, so that a feature far from zero costs no digits.
-        centre = batch.features.mean(axis=0)
+        columns = response.regressors(batch)
+        centre = columns.mean(axis=0)
         codes = (
             np.zeros(len(batch.origin), int) if batch.period_codes is None else batch.period_codes
         )
         constants = (codes[:, None] == np.arange(len(response.intercepts))) * multiplier.totals[0][
             :, None
         ]
-        features = multiplier.mean(batch.features - centre) if len(centre) else batch.features
+        features = multiplier.mean(columns - centre) if len(centre) else columns
         intercepts = response.intercepts + np.tensordot(centre, response.coefficients, 1)
         return Move(
             [
@@ -145,6 +171,12 @@ class Prediction:
         if self.response.curve.is_linear:
             return self.level.states
         return [self.at_rows(each) for each in self.multiplier.variances]
+
+    @cached_property
+    def _available(self) -> Array | None:
+        alternatives = self.response.alternatives
+        available = None if alternatives is None else alternatives.available(self.batch)
+        return None if available is None else self.at_rows(available)
 
     @cached_property
     def _lag_positions(self) -> list[tuple[Array, Array]]:
@@ -169,12 +201,15 @@ class Prediction:
                 return values[batch.units]
             return batch.mean(values, values[first:last].mean(axis=0))
 
-        change = usual(gain)[:, None] * (batch.features - usual(trained.features))
+        change = usual(gain)[:, None] * (
+            response.regressors(batch) - usual(response.regressors(trained))
+        )
         moved, columns = change @ (response.coefficients @ response.theta), usual(level.columns)
         columns[:, len(response.intercepts) :] += change
         other = replace(self)
         vars(other).update(
             level=Move([usual(each) + moved for each in level.states], columns, level.to_theta),
+            _available=response.alternatives and response.alternatives.available(batch),
             _variances=[usual(each) for each in self._variances],
             _lag_positions=[(at, own[[first] * len(change)]) for at, own in self._lag_positions],
         )
@@ -187,6 +222,9 @@ class Prediction:
         means = [
             sum(states[1:], states[0]) for states in zip(*(m.states for m in moves), strict=True)
         ]
+        if self._available is not None and not curve.is_linear:
+            sigma = np.sqrt(variances[0])[:, None]
+            means = [sigma * restrict(mean / sigma, self._available) for mean in means]
         values = groups @ curve(means[0], variances[0], theta)
         jacobian = np.zeros((*values.shape, len(theta)))
 

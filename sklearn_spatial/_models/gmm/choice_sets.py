@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._data.training import TrainingData, Units
-from sklearn_spatial._rows.table import count_rows, examples
+from sklearn_spatial._rows.columns import read_columns
+from sklearn_spatial._rows.table import Rows, count_rows, examples
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -29,8 +30,8 @@ class ChoiceSets:
     """Reads the columns that ``alternatives`` and ``available`` name. Classes are the solver's."""
 
     classes: list[Any]
-    names: list[Hashable]  # Of the features, each of which has one coefficient.
-    columns: list[Hashable]  # Of X, that hold the features' values.
+    features: list[Hashable]  # The names of the features, each of which has one coefficient.
+    names: list[Hashable]  # Of the columns of X that hold the features' values.
     loadings: Array  # Whether a column holds a class's value of a feature, by these three.
     means: Array  # Of each column, where it is read.
     indicators: Array  # For each class, its column among those of ``available``, or -1.
@@ -107,11 +108,18 @@ class ChoiceSets:
         if (missing := np.isnan(given) & is_read).any():
             j = missing.any(axis=0).argmax()
             raise ValueError(
-                f"The column {self.columns[j]!r} of alternatives is missing (NaN) in "
+                f"The column {self.names[j]!r} of alternatives is missing (NaN) in "
                 f"{describe(missing[:, j])}, where its class is available. Fill the values in, or "
                 "mark the class there with available=."
             )
         return np.where(is_read, given, np.nan)
+
+    def check(self, training: TrainingData, X: Any) -> None:
+        """Refuse later rows whose columns are invalid, and say which they are."""
+        rows = Rows(X)
+        columns = read_columns(training.named_columns.values(), rows)
+        units = replace(training, features=np.zeros((rows.n, 0)), columns=columns)
+        self.values(units, rows.describe)
 
     def filled(self, units: Units) -> Array:
         """Return the columns as they enter the utilities."""

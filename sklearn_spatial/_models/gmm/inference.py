@@ -12,6 +12,7 @@ from sklearn_spatial._inference.sandwich import cluster_counts, too_few_clusters
 from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
+from sklearn_spatial._models.gmm.control_function import first_stage_error
 from sklearn_spatial._models.gmm.copula import Copula
 from sklearn_spatial._models.gmm.influence import Influence
 from sklearn_spatial._models.gmm.linearized import jacobians_at_zero
@@ -19,6 +20,12 @@ from sklearn_spatial._models.gmm.marginal import UnlaggedFit, fit_unlagged, loca
 from sklearn_spatial._models.gmm.problem import Index, Period, Problem
 from sklearn_spatial._models.gmm.sampling import Sampling
 from sklearn_spatial._models.gmm.simulation import LARGE
+from sklearn_spatial._models.linear.endogenous import (
+    EXOGENEITY,
+    STRENGTH,
+    FirstStage,
+    exogeneity_test,
+)
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.design import Design
 from sklearn_spatial._regression.instruments import Instruments
@@ -43,10 +50,11 @@ class MomentInference:
         seed: int,
         clusters: Array | None = None,
         is_weighted: bool = False,
+        first_stage: FirstStage | None = None,
     ) -> None:
         self.problem, self.theta, self.design = problem, theta, problem.design
         self._influence, self._cov_type, self._seed = influence, cov_type, seed
-        self._clusters, self._is_weighted = clusters, is_weighted
+        self._clusters, self._is_weighted, self.first_stage = clusters, is_weighted, first_stage
         self._has_lag = problem.has_links[:, : len(problem.filter.lagged)]
         # A covariance is a sum over units, so on a large map an approximate σ is enough.
         self.approximate = max(period.filter.n for period in problem.periods) > LARGE
@@ -109,6 +117,19 @@ class MomentInference:
         copula = Copula(periods, choices, lags, self._seed, self._clusters)
         return Sampling(copula, self._cov_type, self._is_weighted)
 
+    @cached_property
+    def _first_stage_error(self) -> Callable[[Sequence[Influence], Sequence[Index]], Array]:
+        assert self.first_stage is not None
+        graphs = [graph.matrix for graph in self.problem.filter.graphs]
+        graph = graphs[0] if graphs and self._cov_type == "spatial" else None
+        return first_stage_error(self.first_stage, self.problem, self.theta, self._clusters, graph)
+
+    def _covariance_of(self, influences: Sequence[Influence]) -> Array:
+        if self.first_stage is None:
+            return self._sampling.covariance(influences)
+        added = self._first_stage_error(influences, self.working_indices)
+        return self._sampling.covariance(influences) + added
+
     def _cluster_counts(self, periods: Sequence[Period]) -> list[int]:
         counted = np.zeros(self.problem.filter.n, bool)
         for period in periods:
@@ -130,8 +151,7 @@ class MomentInference:
     @cached_property
     def covariance(self) -> Array:
         """The covariance of theta."""
-        influences = self._influence(self)
-        covariance, lags = self._sampling.covariance(influences), self.unidentified
+        covariance, lags = self._covariance_of(self._influence(self)), self.unidentified
         limits = self.problem.limits[lags - self.problem.n_beta]
         return specification.widen(covariance, self.theta, lags, limits)
 
@@ -146,6 +166,8 @@ class MomentInference:
         for period, index, own in zip(
             problem.periods, self.indices, self._instruments, strict=True
         ):
+            if self.first_stage is not None:
+                own = Instruments([*own.blocks, self.first_stage.outside[period.rows]])
             # Absent classes have no moments, and those of the others sum to zero.
             free = np.eye(period.n_indices)[:, np.flatnonzero(period.counts)[1:] - 1]
             Z = Regressors.of(own.blocks, period.n_indices)
@@ -176,7 +198,7 @@ class MomentInference:
         # Between periods, the covariances of many moments are too noisy to invert, and are shrunk.
         count = min(self._cluster_counts(self.problem.periods), default=1)
         kept = max(0.0, 1 - 5 * len(periods) / min(count, 1_000))
-        return self._sampling.covariance(wide) * np.where(periods == periods[:, None], 1, kept)
+        return self._covariance_of(wide) * np.where(periods == periods[:, None], 1, kept)
 
     @cached_property
     def instrument_strength(self) -> float:
@@ -191,6 +213,12 @@ class MomentInference:
             strengths.append(specification.first_stage_f(period.X, instruments, graph, outcomes))
         return min(strengths)
 
+    @property
+    def _is_overidentified(self) -> bool:
+        stage = self.first_stage
+        has_spare = stage is not None and stage.outside.shape[1] > len(stage.positions)
+        return has_spare or bool(self._has_lag.any())
+
     def facts(self) -> dict[str, str]:
         counts = " by ".join(f"{count:,}" for count in self._cluster_counts(self.problem.periods))
         clustered = f", {counts} clusters" * bool(counts)
@@ -198,9 +226,16 @@ class MomentInference:
         explained = 1 - fitted / self._null_log_likelihood if self._null_log_likelihood else 0.0
         facts = {"Covariance": self._cov_type + clustered}
         facts["Pseudo R² (McFadden, unconditional)"] = f"{explained:.4f}"
-        if self._has_lag.any():
+        if self._is_overidentified:
             facts["Over-identification (Hansen J)"] = str(self.overidentification)
+        if self._has_lag.any():
             facts["Instrument strength (first-stage F)"] = f"{self.instrument_strength:.1f}"
+        if (first_stage := self.first_stage) is not None:
+            at = self.problem.n_beta - 1 - np.arange(len(first_stage.positions))
+            facts[STRENGTH] = f"{first_stage.strength(self._clusters):.1f}"
+            facts[EXOGENEITY] = str(
+                exogeneity_test(self.theta[at], self.covariance[np.ix_(at, at)])
+            )
         return facts
 
     def cautions(self) -> list[str]:
@@ -211,6 +246,11 @@ class MomentInference:
                 self.overidentification,
                 self.instrument_strength,
                 self._cov_type,
+            )
+        if (first_stage := self.first_stage) is not None:
+            cautions += first_stage.cautions(self._clusters)
+            cautions += (
+                first_stage.invalid(self.overidentification) if self._is_overidentified else []
             )
         if self._clusters is None and len(self.problem.periods) > 1:
             cautions.append(

@@ -193,5 +193,7 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         f"stable lag instead ({after}), with coefficients fitted to it; linearized_params_ keeps "
         f"the linear solve. For a strong lag, use {better_classes(problem)}."
     )
-    index, warnings = stacked(found.last.extra), [*plain.warnings, notice]
-    return Estimate(found.theta, index, found.n_iter, warnings, None, first_theta, replaced=True)
+    index = stacked(found.last.extra)
+    return Estimate(
+        found.theta, index, found.n_iter, plain.warnings, None, first_theta, 1.0, notice
+    )

@@ -47,11 +47,11 @@ class Estimate:
     warnings: list[str]
     # Of full GMM: the estimate at which the last step's moment conditions were set.
     preliminary: Array | None = None
-    # Of linearised GMM: the first linear solve, the factor on the coefficients, and whether the
-    # marginal fit has replaced an unusable estimate.
+    # Of linearised GMM: the first linear solve, the factor on the coefficients, and the notice
+    # that the marginal fit has replaced an unusable estimate.
     first_theta: Array | None = None
     adjustment: float = 1.0
-    replaced: bool = False
+    replacement: str = ""
 
 
 def stacked(choices: Sequence[Choice]) -> Array:

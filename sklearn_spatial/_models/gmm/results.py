@@ -1,19 +1,21 @@
 """The results of a logit, probit or multinomial logit whose index is ``A⁻¹(α + Xβ) / σ``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._data.training import TrainingData
+from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.curves import BinaryCurve, Curve, MultinomialCurve
 from sklearn_spatial._inference.response import Response
 from sklearn_spatial._inference.results import LAG_NAMES, LagResults, Terms, flat_labels
 from sklearn_spatial._inference.sandwich import cluster_cautions, saturating_terms
 from sklearn_spatial._inference.specification import with_stable_region
+from sklearn_spatial._models.gmm.choice_sets import ChoiceSets
+from sklearn_spatial._models.gmm.control_function import ControlFunction
 from sklearn_spatial._models.gmm.inference import MomentInference
 from sklearn_spatial._models.gmm.influence import (
     Influence,
@@ -22,14 +24,16 @@ from sklearn_spatial._models.gmm.influence import (
     marginal_influence,
 )
 from sklearn_spatial._models.gmm.linearized import FALLBACK_EDGE, STRONG_LAG, better_classes
+from sklearn_spatial._models.gmm.marginal import penalise_if_separated
 from sklearn_spatial._models.gmm.problem import Problem, make_problem
 from sklearn_spatial._models.gmm.user_scale import UserScale
+from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._predict.conditioning import Conditioning
 from sklearn_spatial._predict.filters import spatial_filter
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.neighbour_labels import NeighbourLabels
 from sklearn_spatial._predict.rowwise import RowwiseBatch
-from sklearn_spatial._regression.choices import choose
+from sklearn_spatial._regression.choices import choose, restrict
 from sklearn_spatial._regression.convergence import on_boundary
 from sklearn_spatial._regression.design import Design
 from sklearn_spatial._regression.links import LINKS
@@ -44,18 +48,30 @@ _SECOND_STEPS = {
 }
 
 
-def problem_of(training: TrainingData, settings: dict[str, Any]) -> Problem:
-    """Return the training data as the solvers take it."""
+def problem_of(
+    training: TrainingData, settings: dict[str, Any], first_stage: FirstStage | None = None
+) -> Problem:
+    """Return the training data as the solvers take it, with any first stage's residuals."""
     names = ("fit_intercept", "instrument_order", "pool_lags", "C")
-    return make_problem(
+    features, options = (
         training.features,
+        {name: settings[name] for name in names if name in settings},
+    )
+    if (sets := ChoiceSets.learn(training, settings)) is not None:
+        options["alternatives"] = np.tensordot(sets.filled(training), sets.contrasts, 1)
+        options["available"] = sets.available(training)
+    if first_stage is not None:
+        features = np.hstack([features, first_stage.residuals])
+        options["n_unpenalised"] = len(first_stage.positions)
+    return make_problem(
+        features,
         training.y,
         LINKS[settings["link"]],
         spatial_filter(training, settings),
         codes=training.period_codes,
         weights=training.weights,
         n_classes=len(training.ranks),
-        **{name: settings[name] for name in names if name in settings},
+        **options,
     )
 
 
@@ -85,6 +101,9 @@ class GMMResults(LagResults):
     replaced: bool = False
     adjustment: float = 1.0
     linearized_params: Array | None = None
+    choice_sets: ChoiceSets | None = None
+    alternative_coef: Array | None = None
+    control: ControlFunction | None = None
 
     @property
     def is_linearized(self) -> bool:
@@ -97,37 +116,95 @@ class GMMResults(LagResults):
             found["linearized_params_"] = self.linearized_params
         elif self.is_binary:
             found |= self.lag_attributes("error_W")
+        if not self.is_binary:
+            names = pd.Index(self._alternatives, object, tupleize_cols=False)
+            found["alternative_coef_"] = pd.Series(self.alternative_coef, names, float)
         return found
+
+    @property
+    def _alternatives(self) -> list[Any]:
+        return [] if self.choice_sets is None else self.choice_sets.features
+
+    # Prediction.
+
+    def linear_predictor(self, units: Units, origin: Array) -> Array:
+        linear, sets = super().linear_predictor(units, origin), self.choice_sets
+        if sets is None or self.alternative_coef is None:
+            return linear
+        return linear + sets.filled(units) @ (sets.contrasts @ self.alternative_coef)
+
+    def change_in_features(self, batch: RowwiseBatch) -> Array:
+        columns = {name: self.training.columns[name][batch.origin] for name in batch.columns}
+        trained = replace(batch, features=self.trained.features[batch.origin], columns=columns)
+        now, before = (self.linear_predictor(each, batch.origin) for each in (batch, trained))
+        return now - before
+
+    def predict(self, X: Any) -> Array:
+        if self.choice_sets is not None:
+            self.choice_sets.check(self.training, X)
+        return super().predict(X)
+
+    def _available(self, batch: JointBatch | RowwiseBatch, rows: Any) -> Array | None:
+        available = None if self.choice_sets is None else self.choice_sets.available(batch)
+        return None if available is None else available[rows]
+
+    def _scores(self, index: Array, available: Array | None) -> Array:
+        if self.is_binary:
+            return index[:, 0]
+        return choose(restrict(index, available), self.link).log_probabilities
 
     def predict_jointly(self, batch: JointBatch | RowwiseBatch) -> Array:
         mean, sigma = self.reduced_form(batch)
-        index = mean / sigma[:, None]
+        available = self._available(batch, getattr(batch, "rows", slice(None)))
+        index = restrict(mean / sigma[:, None], available)
+        if self.control is not None:
+            index = self.control.averaged(self.link, index, self.theta)
         if self.is_conditional and self.conditioning is not None:
             index += self.neighbour_labels.shift(batch, index)
-        return index[:, 0] if self.is_binary else choose(index, self.link).log_probabilities
+        return self._scores(index, available)
 
     predict_rowwise = predict_jointly
+
+    def predict_distant(self, batch: RowwiseBatch, rows: Array) -> Array:
+        if self.choice_sets is None and self.control is None:
+            return super().predict_distant(batch, rows)
+        # The usual plain model knows neither choice sets nor instruments.
+        response, theta = self.response, self._plain_theta
+        index = response.regressors(batch)[rows] @ (response.coefficients @ theta)
+        index += response.intercepts[batch.period] @ theta
+        if self.control is not None:
+            index = self.control.averaged(self.link, index, theta)
+        return self._scores(index, self._available(batch, rows))
+
+    @cached_property
+    def _plain_theta(self) -> Array:
+        return penalise_if_separated(self.inference.problem, self.inference.plain)[1].theta
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:
         return NeighbourLabels(self.conditioning, self.matcher, self.trained)
 
+    # Inference.
+
     @cached_property
     def inference(self) -> MomentInference:
+        first_stage = FirstStage.of(self.training, self.settings)
         known = self.theta, self.settings, bool(self.lags.any()), self.anchor, self.replaced
         return MomentInference(
-            problem_of(self.training, self.settings),
+            problem_of(self.training, self.settings, first_stage),
             self.theta,
             partial(_influence, *known),
             cov_type=self.options.cov_type,
             seed=self.seed,
             clusters=self.clusters,
             is_weighted=self.training.is_weighted,
+            first_stage=first_stage,
         )
 
     @property
     def design(self) -> Design:
-        return self.inference.design
+        design = self.inference.design  # It may end with the control functions.
+        return replace(design, aliased=design.aliased[: len(self.training.feature_names)])
 
     @property
     def covariance(self) -> Array:
@@ -138,28 +215,43 @@ class GMMResults(LagResults):
         training, problem = self.training, self.inference.problem
         # These maps are against the solver's first class, whose own column is zero.
         scale = UserScale(problem, np.arange(len(training.ranks)))
-        maps = scale.intercepts[1:].swapaxes(0, 1), scale.coefficients[:, 1:]
+        coefficients, sets = scale.coefficients[: len(training.feature_names), 1:], self.choice_sets
+        if sets is not None:
+            coefficients = np.concatenate([coefficients, sets.contrasts @ scale.alternatives])
+        maps = scale.intercepts[1:].swapaxes(0, 1), coefficients
         known = [period.filter for period in problem.periods if problem.has_links.all()]
         multiplier = self.constant_multiplier(problem.lags_in_use, known)
-        columns = training.ranks[training.table_order]
-        curve: Curve = MultinomialCurve(columns=columns)
-        if self.is_binary:
-            curve = BinaryCurve(self.link, columns=columns[1:])
         classes = None if self.is_binary else training.classes_in_order
-        return Response(self.theta, *maps, curve, multiplier, self.linear_predictor, classes)
+        curve, linear = self._curve(), self.linear_predictor
+        return Response(self.theta, *maps, curve, multiplier, linear, classes, alternatives=sets)
+
+    def _curve(self) -> Curve:
+        columns, link = self.training.ranks[self.training.table_order], self.link
+        if not self.is_binary:
+            return MultinomialCurve(columns=columns)
+        if (control := self.control) is None:
+            return BinaryCurve(link, columns=columns[1:])
+
+        def index(mean: Array, variance: Array, theta: Array) -> Array:
+            return control.averaged(link, mean[:, 0] / np.sqrt(variance), theta)
+
+        bounds = np.outer([-np.inf, np.inf], np.ones(len(control.positions)))
+        return BinaryCurve(
+            link, index, columns=columns[1:], extras=control.positions, bounds=bounds
+        )
 
     @property
     def terms(self) -> Terms:
         training, has_intercept = self.training, self.design.has_intercept
         base, others = base_and_others(training, self.settings)
         scale = UserScale(self.inference.problem, training.ranks, base)
-        labels = (
-            flat_labels(training, has_intercept, self.has_period_lags)
-            if self.is_binary
-            else self._multinomial_labels(base)
-        )
+        labels = self._binary_labels() if self.is_binary else self._multinomial_labels(base)
         marked = saturating_terms(training, has_intercept)
-        lacking = [scale.unbounded_intercepts(others), scale.rows_of(marked, others)]
+        lacking = [
+            scale.unbounded_intercepts(others),
+            scale.rows_of(marked, others),
+            scale.unidentified_rows(others),
+        ]
         return Terms(labels, scale.table_rows(others), np.concatenate(lacking))
 
     def coefficient_table(self, alpha: float) -> pd.DataFrame:
@@ -168,6 +260,12 @@ class GMMResults(LagResults):
         limits = problem.limits[lags[which] - problem.n_beta]
         return with_stable_region(super().coefficient_table(alpha), rows, limits)
 
+    def _binary_labels(self) -> list[str]:
+        training, first_stage = self.training, self.inference.first_stage
+        residuals = [f"residual({name})" for name in first_stage.names] if first_stage else []
+        named = replace(training, feature_names=training.feature_names + residuals)
+        return flat_labels(named, self.design.has_intercept, self.has_period_lags)
+
     def _multinomial_labels(self, base: int) -> pd.Index:
         training, periods = self.training, self.training.periods
         others = list(pd.Index(training.classes_in_order)[training.table_order != base])
@@ -175,6 +273,7 @@ class GMMResults(LagResults):
         lag_times = times if self.has_period_lags else [""]
         rows = [("intercept", c, t) for c in others for t in times] * self.design.has_intercept
         rows += [(x, c, "") for x in tables.feature_labels(training.feature_names) for c in others]
+        rows += [(name, "", "") for name in self._alternatives]
         rows += [(LAG_NAMES[name], "", t) for name in training.linked for t in lag_times]
         index = tables.multi_index(rows, ["term", "class", "period"])
         return index.droplevel("period") if periods is None else index
@@ -218,8 +317,33 @@ class GMMResults(LagResults):
                 f"Linearising overstates a lag above {STRONG_LAG}, and its interval does not allow "
                 f"for that. For estimates to publish, use {better_classes(problem)}."
             )
-        cautions += self._rare_classes() + self.inference.cautions()
+        cautions += self._rare_classes() + self._assumptions() + self.inference.cautions()
         return cautions + cluster_cautions(self.training, self.clusters, self.design.has_intercept)
+
+    def _assumptions(self) -> list[str]:
+        """Say what the choice sets leave undetermined, and where a control function may fail."""
+        problem, first_stage = self.inference.problem, self.inference.first_stage
+        if first_stage is not None:
+            columns = zip(
+                first_stage.names, self.training.features.T[first_stage.positions], strict=True
+            )
+            discrete = [name for name, values in columns if len(np.unique(values)) <= 3]
+            text = (
+                "A control function needs a continuous endogenous feature, and is only an "
+                f"approximation for {examples(discrete)}. Compare with SpatialLagRegressor on the "
+                "0/1 target, whose two-stage least squares needs no such assumption."
+            )
+            return [text] * bool(discrete)
+        if not problem.unidentified.size:
+            return []
+        base, others = base_and_others(self.training, self.settings)
+        rows = UserScale(problem, self.training.ranks, base).unidentified_rows(others)
+        names = list(dict.fromkeys(self.terms.labels.get_level_values("term")[rows]))
+        return [
+            f"No choice depends on some coefficients of {examples(names, 6)}, since the classes "
+            "that they compare are never available together there. They have no standard error, "
+            "and are set so that those units pass on an average utility to their neighbours."
+        ]
 
     def _rare_classes(self) -> list[str]:
         """Name the classes, if any, that break the usual rule of ten units for each coefficient."""

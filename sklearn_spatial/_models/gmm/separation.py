@@ -4,7 +4,7 @@ import numpy as np
 
 from sklearn_spatial._linalg.filter import SpatialFilter
 from sklearn_spatial._models.gmm.marginal import fit_unlagged
-from sklearn_spatial._models.gmm.problem import make_problem
+from sklearn_spatial._models.gmm.problem import Problem, make_problem
 from sklearn_spatial._regression.links import LINKS
 from sklearn_spatial._types import Array
 
@@ -15,12 +15,17 @@ def separating_features(features: Array, y: Array, codes: Array | None, intercep
     problem = make_problem(
         features, y, LINKS["logit"], spatial_filter, codes=codes, fit_intercept=intercept
     )
-    divergence = fit_unlagged(problem).divergence
-    if divergence is None:
-        return np.zeros(features.shape[1], bool)
-    steps = (
-        problem.design.to_user
-        @ problem.periods[0].coefficients(divergence).reshape(-1, problem.periods[0].n_indices)
-    )[int(intercept) :]
-    moves = np.abs(steps).max(axis=1) * np.ptp(features, axis=0)
+    return diverging_terms(problem)
+
+
+def diverging_terms(problem: Problem) -> Array:
+    """Mark the features, and then those of the alternatives, that diverge in the plain model."""
+    design, step = problem.design, fit_unlagged(problem).divergence
+    step = np.zeros(problem.size) if step is None else step
+    period, m = problem.periods[0], problem.periods[0].n_indices
+    own, shared = np.split(period.coefficients(step), [period.regressors.n_own])
+    moves = np.zeros(len(design.aliased))
+    largest = np.abs(own.reshape(-1, m)[design.n_intercepts :]).max(axis=1)
+    moves[~design.aliased] = largest * np.ptp(design.features, axis=0)
+    moves = np.append(moves, np.abs(shared) * np.ptp(period.regressors.directions, axis=(0, 1)))
     return moves > 0.02 * moves.max(initial=0)

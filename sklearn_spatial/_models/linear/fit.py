@@ -10,6 +10,7 @@ from sklearn_spatial._inference.specification import has_signal
 from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._linalg.filter import EDGE
 from sklearn_spatial._models.fitting import Fitting
+from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._models.linear.prediction import best_stable_lag, island_level
 from sklearn_spatial._models.linear.results import LinearResults, two_stage_fit
 from sklearn_spatial._models.linear.two_stage import LinearLagFit
@@ -22,6 +23,8 @@ Linear = TypeVar("Linear", bound=LinearResults)
 
 
 def fit_by_two_stage_least_squares(fitting: Fitting) -> LinearResults:
+    if (first_stage := FirstStage.of(fitting.training, fitting.settings)) is not None:
+        first_stage.check()
     design = design_of(fitting.training, fitting.settings)
     found = fit_constant_lag(fitting, design)
     return linear_results(fitting, LinearResults, design, found, found.params, found.target)
@@ -66,10 +69,10 @@ def linear_results(
     ``y`` is the target with its missing values filled in.
     """
     training, X, p = fitting.training, design.matrix, design.matrix.shape[1]
-    graph, stable = lag_graphs(training).get("W"), theta.copy()
+    graph, stable, Z = lag_graphs(training).get("W"), theta.copy(), constant.projected
     weights = 1.0 * training.labelled if training.weights is None else training.weights
     if graph is not None and (unstable := np.abs(theta[p:]) * graph.radius > EDGE).any():
-        stable[p:][unstable] = best_stable_lag(X, y, graph, weights)
+        stable[p:][unstable] = best_stable_lag(X, Z, y, graph, weights)
         fitting.warn(
             f"The estimated lag, {theta[p:][unstable][0]:.3g}, is outside the stable "
             "region. Predictions and effects use the stable lag that predicts best, "
@@ -102,7 +105,7 @@ def linear_results(
     lagged = graph.rows.times(y)
     residuals = y - lags * lagged - levels - X @ theta[:p]
     if np.any(lags != results.estimated_lags):
-        correction = inverse((weights * X.T) @ X) @ (X.T @ (weights * residuals))
+        correction = inverse((weights * Z.T) @ Z) @ (Z.T @ (weights * residuals))
         stable[:p] += correction
         residuals -= X @ correction
     intercept, coef = on_user_scale(training, design, stable)

@@ -75,10 +75,13 @@ class Equations:
         return (own + lags * (links.forward @ self._y) + theirs) / precision
 
 
-def best_stable_lag(X: Array, y: Array, graph: LagGraph, weights: Array) -> float:
-    """Return the stable lag that best predicts each target from all the others."""
+def best_stable_lag(X: Array, Z: Array, y: Array, graph: LagGraph, weights: Array) -> float:
+    """Return the stable lag that best predicts each target from all the others.
+
+    ``Z`` is ``X`` with any endogenous features replaced by their fit on the instruments.
+    """
     both = np.column_stack([y, graph.rows.times(y)])
-    own, lagged = (both - X @ (inverse((weights * X.T) @ X) @ ((weights * X.T) @ both))).T
+    own, lagged = (both - X @ (inverse((weights * Z.T) @ Z) @ ((weights * Z.T) @ both))).T
     squares = graph.matrix.power(2).sum(axis=0)
 
     def error(lag: float) -> float:

@@ -18,10 +18,18 @@ from sklearn_spatial._inference.sandwich import (
     counted_units,
     observed_covariance,
 )
+from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
+from sklearn_spatial._models.linear.endogenous import (
+    EXOGENEITY,
+    STRENGTH,
+    FirstStage,
+    exogeneity_test,
+)
 from sklearn_spatial._models.linear.prediction import Equations, expected_deviation, precisions
-from sklearn_spatial._models.linear.two_stage import LinearLagFit, fit_linear_lag
-from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults
+from sklearn_spatial._models.linear.residual_tests import linear_lagged_features
+from sklearn_spatial._models.linear.two_stage import LinearLagFit, Outside, fit_linear_lag
+from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults, design_of, on_user_scale
 from sklearn_spatial._predict.filters import lag_graphs
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.latent import posterior_moments
@@ -36,11 +44,19 @@ _KNOWN = 1e6
 
 
 def two_stage_fit(training: TrainingData, settings: dict[str, Any], design: Design) -> LinearLagFit:
-    """Return the estimate with one lag for the map, or for each period."""
+    """Return the estimate with one lag for the map, or for each period.
+
+    The design may have more features than the training data. Those are exogenous.
+    """
     graph, C = lag_graphs(training).get("W"), settings.get("C", np.inf)
     groups = None if settings.get("pool_lags", True) else training.period_codes
-    order = settings["instrument_order"]
-    return fit_linear_lag(design, training.y, graph, order, training.weights, groups=groups, C=C)
+    outside, order = None, settings["instrument_order"]
+    if (stage := FirstStage.of(training, settings)) is not None:
+        more = np.ones(len(design.aliased) - len(stage.is_exogenous), bool)
+        outside = Outside(stage.instruments, np.append(stage.is_exogenous, more)[~design.aliased])
+    return fit_linear_lag(
+        design, training.y, graph, order, training.weights, groups=groups, C=C, outside=outside
+    )
 
 
 @record("linear_results")
@@ -121,6 +137,18 @@ class LinearResults(UnitLagResults):
             return self._equations.at(batch.links["W"], lags, own)
         # The neighbours' targets are given, so no change comes back through them.
         return self._held_out[batch.units] + self.change_in_features(batch)[:, 0]
+
+    def predict_distant(self, batch: RowwiseBatch, rows: Array) -> Array:
+        if self._first_stage is None:
+            return super().predict_distant(batch, rows)
+        intercept, coef = self._without_lag
+        return batch.features[rows] @ coef + np.ravel(intercept)[batch.period]
+
+    @cached_property
+    def _without_lag(self) -> tuple[Any, Array]:
+        """The intercept and coefficients by two-stage least squares without the neighbours."""
+        found = two_stage_fit(replace(self.training, graphs={}), self.settings, self.design)
+        return on_user_scale(self.training, self.design, found.beta)
 
     @cached_property
     def _held_out(self) -> Array:
@@ -206,11 +234,47 @@ class LinearResults(UnitLagResults):
         }
 
     def sampling_covariance(self) -> Array:
+        is_robust = any(self._errors_allow.values())
+        return self._covariance_of(self.two_stage) if is_robust else self.constant_covariance
+
+    def _covariance_of(self, found: LinearLagFit) -> Array:
         uneven, _, near = self._errors_allow.values()
-        if not uneven:
-            return self.constant_covariance
         graph = self.training.graphs["W"] if near else None
-        return observed_covariance(self.two_stage.scores, self.clusters, graph)
+        return (
+            observed_covariance(found.scores, self.clusters, graph) if uneven else found.covariance
+        )
+
+    @cached_property
+    def _first_stage(self) -> FirstStage | None:
+        return FirstStage.of(self.training, self.settings)
+
+    def _exogeneity(self, stage: FirstStage) -> ChiSquare:
+        """Return Wu and Hausman's test: the first stage's residuals add nothing to the features."""
+        settings = self.settings | {"C": np.inf}
+        design = design_of(
+            self.training, settings, np.hstack([self.training.features, stage.residuals])
+        )
+        exogenous = replace(self.training, named_columns={})
+        found = two_stage_fit(exogenous, settings | {"endogenous": None}, design)
+        at = len(found.beta) - 1 - np.arange(len(stage.positions))
+        return exogeneity_test(found.beta[at], self._covariance_of(found)[np.ix_(at, at)])
+
+    def _overidentification(self, stage: FirstStage) -> ChiSquare:
+        """Return Hansen's J for the outside instruments."""
+        if stage.outside.shape[1] == len(stage.positions):
+            return ChiSquare(0.0, 0)
+        if self.is_penalised or not self.training.labelled.all():
+            return ChiSquare(omitted="it needs every target, and no penalty")
+        return linear_lagged_features(self.two_stage, self.regressors, stage.outside, self.clusters)
+
+    @property
+    def regressors(self) -> Array:
+        """The columns of theta: the design, and the lagged target for each lag."""
+        found, codes = self.two_stage, self.training.period_codes
+        members = (
+            1.0 if codes is None or len(found.lags) == 1 else codes[:, None] == np.unique(codes)
+        )
+        return np.hstack([self.design.matrix, members * found.lagged[:, None]])
 
     @property
     def model_name(self) -> str:
@@ -218,7 +282,7 @@ class LinearResults(UnitLagResults):
 
     @property
     def method(self) -> str:
-        return "least squares" if self.graph is None else "two-stage least squares"
+        return "two-stage " * bool(self.graph or self._first_stage) + "least squares"
 
     def goodness_of_fit(self) -> dict[str, str]:
         """Return the summary's lines on the residuals and the instruments."""
@@ -236,9 +300,18 @@ class LinearResults(UnitLagResults):
     def fit_facts(self) -> dict[str, str]:
         allowed = ", ".join(what for what, is_so in self._errors_allow.items() if is_so)
         covariance = f"allows for {allowed}" if allowed else "independent, of one variance"
-        return {"Covariance": covariance} | self.goodness_of_fit()
+        facts = {"Covariance": covariance} | self.goodness_of_fit()
+        if (stage := self._first_stage) is not None:
+            facts[STRENGTH] = f"{stage.strength(self.clusters):.1f}"
+            facts[EXOGENEITY] = str(self._exogeneity(stage))
+            facts["Over-identification (Hansen J)"] = str(self._overidentification(stage))
+        return facts
 
     def cautions(self) -> list[str]:
         is_weak = self.graph is not None and self.first_stage < specification.WEAK_INSTRUMENTS
         cautions = super().cautions() + [specification.WEAK_CAUTION] * is_weak
+        if (stage := self._first_stage) is not None:
+            cautions += stage.cautions(self.clusters) + stage.invalid(
+                self._overidentification(stage)
+            )
         return cautions + cluster_cautions(self.training, self.clusters, self.design.has_intercept)

@@ -1,7 +1,7 @@
 """The linear lag model ``y = ρWy + Xβ + ε``, by two-stage least squares."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -37,6 +37,7 @@ class LinearLagFit:
     instrument: Array
     strength: float
     plain_gain: float
+    projected: Array  # The design, with the first stage's fit in place of endogenous features.
     converged: bool = True
 
     @property
@@ -60,6 +61,13 @@ class LinearLagFit:
         return self.loadings.T @ self.loadings * np.mean(self.residuals[counted > 0] ** 2)
 
 
+class Outside(NamedTuple):
+    """The outside instruments, and whether each of a design's features is exogenous."""
+
+    instruments: Array
+    is_exogenous: Array
+
+
 class _Regression:
     """Weighted least squares on one matrix, under a ridge."""
 
@@ -76,12 +84,42 @@ class _Regression:
         return coef, values - self.X @ coef
 
 
-def _lagged_features(design: Design, graph: LagGraph, order: Any) -> list[Array]:
-    features = design.features
+def _excluded_instruments(
+    design: Design, graph: LagGraph | None, order: Any, outside: Outside | None
+) -> list[Array]:
+    """Return any outside instruments, and the lags of those and of the exogenous features."""
+    columns, blocks = design.features, []
     # Unless all rows of W have one sum, centring a feature changes the span of its lags.
-    if design.has_intercept and np.ptp(graph.totals) > 1e-9:
-        features = features - design.to_user[0, design.n_intercepts :]
-    return lagged_instruments(features, [graph], order, False).blocks[1:]
+    is_centred = design.has_intercept and (graph is None or np.ptp(graph.totals) <= 1e-9)
+    if design.has_intercept and not is_centred:
+        columns = columns - design.to_user[0, design.n_intercepts :]
+    if outside is not None:
+        blocks = [outside.instruments - is_centred * outside.instruments.mean(axis=0)]
+        columns = np.hstack([columns[:, outside.is_exogenous], *blocks])
+    if graph is None or not design.matrix.size:
+        return blocks
+    return blocks + lagged_instruments(columns, [graph], order, False).blocks[1:]
+
+
+def _fitted(blocks: list[Array], values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the fit of ``values`` on some blocks, and its coefficients on an orthonormal basis."""
+    root = np.ones(1) if weights is None else np.sqrt(weights)
+    Z = Instruments(blocks if weights is None else [root[:, None] * block for block in blocks])
+    coefficients = Z.project((root * values.T).T)
+    Z.blocks = [block for block in blocks if block.shape[1]]
+    return Z.combine(coefficients), coefficients
+
+
+def _projected(
+    design: Design, blocks: list[Array], is_exogenous: Array, members: Array, weights: Array | None
+) -> Array:
+    """Return the design with each endogenous feature's fit on all instruments, group by group."""
+    X, known = design.matrix.copy(), np.append(np.ones(design.n_intercepts, bool), is_exogenous)
+    for rows in members.T:
+        own = [design.matrix[rows][:, known], *(block[rows] for block in blocks)]
+        given = None if weights is None else weights[rows]
+        X[np.ix_(rows, ~known)] = _fitted(own, X[rows][:, ~known], given)[0]
+    return X
 
 
 def _first_stage(
@@ -89,20 +127,15 @@ def _first_stage(
 ) -> tuple[Array, float]:
     """Return what the lagged features explain of Wy beyond ``X``, and their F statistic."""
     regress, root = _Regression(X, weights), 1.0 if weights is None else np.sqrt(weights)
-    blocks, rest = [X, *lagged_features], regress(lagged)[1] * root
-    Z = Instruments(blocks if weights is None else [(root * b.T).T for b in blocks])
-    coefficients = Z.project(rest)[:, 0]
-    Z.blocks = [block for block in blocks if block.shape[1]]
-    explained = regress(Z.combine(coefficients))[1]
-    signal, extra = (
-        float(coefficients @ coefficients),
-        Z.count - Instruments([(root * X.T).T]).count,
-    )
+    rest = regress(lagged)[1]
+    fitted, coefficients = _fitted([X, *lagged_features], rest, weights)
+    count, signal = len(coefficients), float(np.sum(coefficients**2))
+    extra = count - Instruments([(root * X.T).T]).count
     if extra <= 0 or signal <= 1e-24 * np.sum((root * lagged) ** 2):
         return np.zeros(len(X)), 0.0
     n = len(X) if weights is None else np.count_nonzero(weights)
-    unexplained = max(float(rest @ rest) - signal, 1e-12 * signal)
-    return explained, signal / extra / (unexplained / max(n - Z.count, 1))
+    unexplained = max(float(np.sum((root * rest) ** 2)) - signal, 1e-12 * signal)
+    return regress(fitted[:, 0])[1], signal / extra / (unexplained / max(n - count, 1))
 
 
 def fit_linear_lag(
@@ -114,19 +147,24 @@ def fit_linear_lag(
     *,
     groups: Array | None = None,
     C: float = np.inf,
+    outside: Outside | None = None,
 ) -> LinearLagFit:
     """Estimate the model with the instruments ``[X, WX, ..., W^order X]``.
 
     Each of the ``groups``, which no link joins, has a lag of its own. ``y`` is NaN where it is
-    missing. The ridge is ``|β|² / C``, beside the weighted sum of squares.
+    missing. The ridge is ``|β|² / C``, beside the weighted sum of squares. With ``outside``
+    instruments, those and their lags take the place of the endogenous features among the X above.
     """
     X, n = design.matrix, len(y)
     members = np.ones((n, 1), bool) if groups is None else groups[:, None] == np.unique(groups)
-    blocks = [] if graph is None or not X.size else _lagged_features(design, graph, order)
+    blocks = _excluded_instruments(design, graph, order, outside)
     ridge = linalg.block_diag(np.zeros((design.n_intercepts,) * 2), design.squared_coefficients / C)
     gaps = np.isnan(y)
     if gaps.any():
         weights = ~gaps * (1.0 if weights is None else weights)
+    if outside is not None:
+        # Both stages then run on the fitted features. Only the residuals need the observed ones.
+        X = _projected(design, blocks, outside.is_exogenous, members, weights)
     plain = _Regression(X, weights)
     regress, counts = _Regression(X, weights, ridge), np.ones(n) if weights is None else weights
     taken = stand_ins(counts @ members)
@@ -136,7 +174,7 @@ def fit_linear_lag(
         # 1. For each lag, what the lagged features explain of Wy.
         explained, strengths = np.zeros(members.shape), np.zeros(members.shape[1])
         instruments = members * (lagged - plain(lagged)[1])[:, None]
-        for g, own in enumerate(members.T if blocks else []):
+        for g, own in enumerate(members.T if blocks and graph is not None else []):
             rows = slice(None) if groups is None else own
             given = None if weights is None else weights[rows]
             parts = [block[rows] for block in blocks]
@@ -157,7 +195,7 @@ def fit_linear_lag(
         lags = lag_loadings.T @ y_rest
         beta = beta - lag_coef @ lags
         loadings = regress.weighted @ regress.bread - lag_loadings @ lag_coef.T
-        residuals = y - X @ beta - (members @ lags) * lagged
+        residuals = y - design.matrix @ beta - (members @ lags) * lagged
         level = _Regression(X[:, : design.n_intercepts], weights)
         total, left = (counts @ regression(y)[1] ** 2 for regression in (level, plain))
         effective_n = counts.sum() ** 2 / (counts @ counts)
@@ -172,13 +210,14 @@ def fit_linear_lag(
             instruments.sum(axis=1),
             float(strengths[taken].min()),
             effective_n / 2 * np.log(total / max(left, 1e-30 * total)) if total else 0.0,
+            X,
         )
 
     if not gaps.any():
         return solve(y)
     beta = regress(np.where(gaps, 0, y))[0]
     if graph is None:
-        return solve(np.where(gaps, X @ beta, y))
+        return solve(np.where(gaps, design.matrix @ beta, y))
 
     # Wang and Lee's estimator: Wy takes the model's mean in the gaps. Newton's method finds the
     # fixed point.
@@ -186,9 +225,11 @@ def fit_linear_lag(
     for _ in range(_MAX_STEPS):
         lags = members @ params[p:]
         operator = varying_filter(graph, lags)
-        mean = operator.mean(X @ params[:p])
+        mean = operator.mean(design.matrix @ params[:p])
         found = solve(np.where(gaps, mean, y))
-        slopes = operator.mean(np.hstack([X, members * graph.rows.times(mean)[:, None]]))
+        slopes = operator.mean(
+            np.hstack([design.matrix, members * graph.rows.times(mean)[:, None]])
+        )
         passed = lags[:, None] * graph.rows.times(gaps[:, None] * slopes)
         onward = np.linalg.pinv(np.eye(len(params)) + found.loadings.T @ passed)
         step = onward @ (found.params - params)
