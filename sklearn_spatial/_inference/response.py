@@ -78,11 +78,18 @@ class Response:
     # Its columns follow the features, as further rows of ``coefficients``.
     alternatives: AlternativeColumns | None = None
 
+    # Penalised splines, whose bases follow the features among the rows of ``coefficients``.
+    splines: Any = None
+
+    def columns(self, features: Array) -> Array:
+        """Return the features, and the bases of any splines."""
+        return features if self.splines is None else self.splines.columns(features)
+
     def regressors(self, units: Units) -> Array:
-        """Return the columns that ``coefficients`` multiply."""
+        """Return all the columns that ``coefficients`` multiply."""
         if self.alternatives is None:
-            return units.features
-        return np.hstack([units.features, self.alternatives.filled(units)])
+            return self.columns(units.features)
+        return np.hstack([self.columns(units.features), self.alternatives.filled(units)])
 
     @property
     def latent(self) -> "Response":
