@@ -7,8 +7,8 @@ import numpy as np
 
 from sklearn_spatial._estimators.classifier import SpatialClassifier
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
-from sklearn_spatial._estimators.likelihood import PASSAGES
-from sklearn_spatial._estimators.parameters import FLAG, RULES
+from sklearn_spatial._estimators.likelihood import LIKELIHOOD_RULES, PASSAGES
+from sklearn_spatial._estimators.parameters import FLAG
 from sklearn_spatial._models.likelihood.class_results import BinaryResults
 from sklearn_spatial._models.likelihood.fit import fit_by_likelihood
 from sklearn_spatial._stored.format import public
@@ -60,7 +60,7 @@ class SpatialProbitML(SpatialClassifier):
     """
 
     _constants = {"outcome": "binary", "link": "probit", "alternative": "SpatialProbitGMM"}
-    _rules = RULES | {"nugget": FLAG}
+    _rules = LIKELIHOOD_RULES | {"nugget": FLAG}
 
     def __init__(
         self,
@@ -68,6 +68,9 @@ class SpatialProbitML(SpatialClassifier):
         error_W: Any = None,
         *,
         nugget: bool = False,
+        field: Any = None,
+        random_effects: Any = None,
+        smooth: Any = False,
         formula: str | None = None,
         durbin: Any = False,
         period: Any = None,
@@ -87,7 +90,8 @@ class SpatialProbitML(SpatialClassifier):
     @fit_documented
     def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
         """Fit the model on the graph among the rows of ``X``."""
-        return self._fit(partial(fit_by_likelihood, kind=BinaryResults), X, y, W=W, error_W=error_W)
+        solve = partial(fit_by_likelihood, kind=BinaryResults)
+        return self._fit(solve, X, y, W=W, error_W=error_W, field=None)
 
 
 @public("sklearn_spatial")
@@ -125,12 +129,16 @@ class SpatialLogitML(SpatialClassifier):
     """
 
     _constants = {"outcome": "binary", "link": "logit", "alternative": "SpatialLogitGMM"}
+    _rules = LIKELIHOOD_RULES
 
     def __init__(
         self,
         W: Any = None,
         error_W: Any = None,
         *,
+        field: Any = None,
+        random_effects: Any = None,
+        smooth: Any = False,
         formula: str | None = None,
         durbin: Any = False,
         period: Any = None,
@@ -150,4 +158,5 @@ class SpatialLogitML(SpatialClassifier):
     @fit_documented
     def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
         """Fit the model on the graph among the rows of ``X``."""
-        return self._fit(partial(fit_by_likelihood, kind=BinaryResults), X, y, W=W, error_W=error_W)
+        solve = partial(fit_by_likelihood, kind=BinaryResults)
+        return self._fit(solve, X, y, W=W, error_W=error_W, field=None)

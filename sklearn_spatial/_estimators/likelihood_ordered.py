@@ -8,7 +8,7 @@ from sklearn.utils import Tags
 
 from sklearn_spatial._estimators.classifier import SpatialClassifier
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
-from sklearn_spatial._estimators.likelihood import PASSAGES
+from sklearn_spatial._estimators.likelihood import LIKELIHOOD_RULES, PASSAGES
 from sklearn_spatial._models.likelihood.class_results import OrderedResults
 from sklearn_spatial._models.likelihood.fit import fit_by_likelihood
 from sklearn_spatial._stored.format import public
@@ -20,8 +20,9 @@ class SpatialOrderedProbitML(SpatialClassifier):
     """Ordered probit with a spatial lag, correlated errors or both, by maximum likelihood.
 
     The model is ``z = ρWz + Xβ + u`` with ``u = λEu + ε``, and the class is the interval that
-    z is in. The first cut is zero. ``y`` holds numbers, or is an ordered categorical. It is
-    fitted as `SpatialProbitML` is.
+    z is in. ``y`` holds numbers, or is an ordered categorical. It is fitted as `SpatialProbitML`
+    is. The first cut is zero. If the rows of ``W`` do not sum alike, as with islands, the first
+    cut is instead minus the last, so that the fit is the same from either end of the scale.
 
     Parameters
     ----------
@@ -39,7 +40,7 @@ class SpatialOrderedProbitML(SpatialClassifier):
     intercept_ : ndarray of shape (1,) or (1, n_periods)
         The constant.
     cutpoints_ : ndarray of shape (n_classes - 1,)
-        The increasing cuts between the classes, from zero.
+        The increasing cuts between the classes.
     scale_ : float
         τ, which is one.
     rho_ : float or ndarray of shape (n_periods,)
@@ -63,12 +64,16 @@ class SpatialOrderedProbitML(SpatialClassifier):
         "outcome": "ordered",
         "alternative": "SpatialProbitGMM on two groups of the classes",
     }
+    _rules = LIKELIHOOD_RULES
 
     def __init__(
         self,
         W: Any = None,
         error_W: Any = None,
         *,
+        field: Any = None,
+        random_effects: Any = None,
+        smooth: Any = False,
         formula: str | None = None,
         durbin: Any = False,
         period: Any = None,
@@ -88,9 +93,8 @@ class SpatialOrderedProbitML(SpatialClassifier):
     @fit_documented
     def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
         """Fit the model on the graph among the rows of ``X``."""
-        return self._fit(
-            partial(fit_by_likelihood, kind=OrderedResults), X, y, W=W, error_W=error_W
-        )
+        solve = partial(fit_by_likelihood, kind=OrderedResults)
+        return self._fit(solve, X, y, W=W, error_W=error_W, field=None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

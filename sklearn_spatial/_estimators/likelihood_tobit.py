@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.utils import Tags
 
 from sklearn_spatial._estimators.docstrings import documented, fit_documented
-from sklearn_spatial._estimators.likelihood import PASSAGES
-from sklearn_spatial._estimators.parameters import RULES, Rule
+from sklearn_spatial._estimators.likelihood import LIKELIHOOD_RULES, PASSAGES
+from sklearn_spatial._estimators.parameters import Rule
 from sklearn_spatial._estimators.regressor import SpatialRegressor
 from sklearn_spatial._models.likelihood.fit import fit_by_likelihood
 from sklearn_spatial._models.likelihood.tobit_results import TobitResults
@@ -70,7 +70,7 @@ class SpatialTobitML(SpatialRegressor):
         "outcome": "number",
         "alternative": "SpatialLagRegressor, which ignores censoring",
     }
-    _rules = RULES | {"lower": _BOUND, "upper": _BOUND}
+    _rules = LIKELIHOOD_RULES | {"lower": _BOUND, "upper": _BOUND}
 
     def __init__(
         self,
@@ -79,6 +79,9 @@ class SpatialTobitML(SpatialRegressor):
         *,
         lower: float | None = 0.0,
         upper: float | None = np.inf,
+        field: Any = None,
+        random_effects: Any = None,
+        smooth: Any = False,
         formula: str | None = None,
         durbin: Any = False,
         period: Any = None,
@@ -98,7 +101,8 @@ class SpatialTobitML(SpatialRegressor):
     @fit_documented
     def fit(self, X: Any, y: Any, W: Any = None, error_W: Any = None) -> Self:
         """Fit the model on the graph among the rows of ``X``."""
-        return self._fit(partial(fit_by_likelihood, kind=TobitResults), X, y, W=W, error_W=error_W)
+        solve = partial(fit_by_likelihood, kind=TobitResults)
+        return self._fit(solve, X, y, W=W, error_W=error_W, field=None)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -121,6 +121,10 @@ class LagPrior:
     def parameters(self) -> Array:
         return self.lags
 
+    @property
+    def noise_slopes(self) -> Array:
+        return np.zeros(len(self.lags))
+
     def posterior(self, precision: Array) -> "Gaussian":
         return Gaussian(self, precision)
 
@@ -128,9 +132,10 @@ class LagPrior:
         """Return the lags' products at some powers, by term and group."""
         return (self._lags ** powers[:, :, None]).prod(axis=1)
 
-    def whiten(self, columns: Array) -> Array:
-        """Return ``(I - λE) @ columns``."""
-        return self._filters[-1].apply(columns) if self.graphs.has_errors else columns
+    def whiten(self, columns: Array, *, transposed: bool = False) -> Array:
+        """Return ``(I - λE) @ columns``, or the same for its transpose."""
+        errors = (self._transposed if transposed else self._filters)[-1]
+        return errors.apply(columns) if self.graphs.has_errors else columns
 
     def residual_slopes(self, latent: Array, index: Array | float) -> Array:
         """Return minus the derivative of ``B latent - (I - λE) index``, a column for each lag."""

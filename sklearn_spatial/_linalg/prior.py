@@ -50,11 +50,15 @@ class LatentPrior(Protocol):
     def log_det(self) -> tuple[float, Array]:
         """``log det root`` and its gradient."""
 
+    @property
+    def noise_slopes(self) -> Array:
+        """The parameters' derivatives in ``log τ²``, if the whole covariance is to grow as τ²."""
+
     def whiten(self, columns: Array) -> Array:
         """Return ``root @ E[x]`` for each column of values of ``Xβ``."""
 
-    def solve_root(self, values: Array, *, transposed: bool = False) -> Array:
-        """Return ``root⁻¹ @ values``, or the same for the transposed root."""
+    def solve_root(self, values: Array) -> Array:
+        """Return ``root⁻¹ @ values``."""
 
     def posterior(self, precision: Array) -> Posterior:
         """Return the covariance given a site of this precision at each unit."""

@@ -56,22 +56,28 @@ class Structure:
     top: Array  # The top of the elimination tree depends on them.
     is_dense: bool = False
 
-    def slots(self, rows: Array, columns: Array) -> Array:
-        """Return where the values of some entries, or of their mirror images, are kept."""
+    def slots(self, rows: Array, columns: Array, absent: int | None = None) -> Array:
+        """Return where the values of some entries, or of their mirror images, are kept.
+
+        If some entries may lie outside the pattern, give the value for those that are ``absent``.
+        """
         panels = self.panels
         rows, columns = panels.position[rows], panels.position[columns]
         rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
         panel, n = panels.owner[columns], len(panels.order)
         keys = np.repeat(n * np.arange(len(panels.first) - 1), np.diff(panels.row_start))
-        line = np.searchsorted(keys + panels.rows, n * panel + rows)
+        keys += panels.rows
+        line = np.searchsorted(keys, n * panel + rows)
         widths = np.diff(panels.first)
         corner = panels.start[:-1] - panels.first[:-1] - panels.row_start[:-1] * widths
-        return corner[panel] + line * widths[panel] + columns
+        slots = corner[panel] + line * widths[panel] + columns
+        return slots if absent is None else np.where(keys[line] == n * panel + rows, slots, absent)
 
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal's slots."""
-        return self.slots(*[np.arange(len(self.panels.order))] * 2)
+        units = np.arange(len(self.panels.order))
+        return self.slots(units, units)
 
 
 def analyse(pattern: Csr) -> Structure:

@@ -10,8 +10,10 @@ from sklearn_spatial._inference.specification import ChiSquare
 from sklearn_spatial._linalg.algebra import independent_columns, inverse, inverse_root
 from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
+from sklearn_spatial._linalg.prior_terms import MaternTerm
 from sklearn_spatial._models.likelihood.families.binary import Binary
-from sklearn_spatial._models.likelihood.maximum import Likelihood, Maximum, fit_likelihood
+from sklearn_spatial._models.likelihood.maximum import fit_likelihood
+from sklearn_spatial._models.likelihood.problem import Likelihood, Maximum
 from sklearn_spatial._types import Array
 
 # A larger map is judged on this many of its units, in this many patches.
@@ -44,7 +46,9 @@ def _patches(likelihood: Likelihood, lags: Array) -> tuple[Likelihood, Array]:
     if structure.groups is not None:
         present, groups = np.unique(structure.groups[units], return_inverse=True)
         limits = limits.reshape(len(graphs), -1)[:, present].ravel()
-    return Likelihood(part, LagStructure(graphs, structure.has_errors, groups), limits), units
+    terms = tuple(term.among(units) for term in likelihood.terms)
+    structure = LagStructure(graphs, structure.has_errors, groups)
+    return Likelihood(part, structure, limits, terms, likelihood.unit), units
 
 
 class Alternatives:
@@ -102,7 +106,10 @@ class Alternatives:
         one more feature.
         """
         prior = LagPrior(self._structure, self._maximum.lags)
-        mean = prior.solve_root(prior.whiten(self._own.labels.X @ self._maximum.beta))
+        linear = self._own.labels.X @ self._maximum.beta
+        if len(self._maximum.splines):
+            linear += self._own.joint.basis @ self._maximum.splines
+        mean = prior.solve_root(prior.whiten(linear))
         lagged = self._structure.matrices[0] @ mean
         test, gained = self._adding(lagged[:, None])
         return test, bool(gained @ lagged > 0)
@@ -120,7 +127,7 @@ class Alternatives:
             return ChiSquare(0.0, 0)
         both = LagStructure([structure.matrices[0]] * 2, True, structure.groups)
         start = np.concatenate([lags, 0 * lags][:: 1 if self.has_lag else -1])
-        larger = Likelihood(self._own.labels, both, np.tile(self._own.limits, 2))
+        larger = replace(self._own, graphs=both, limits=np.tile(self._own.limits, 2))
         return self._ratio(self._refit(larger, lags=start), len(lags))
 
     def _aic(self, maximum: Maximum) -> float:
@@ -140,7 +147,7 @@ class Alternatives:
         structure = self._structure.parts[-1] if self._structure.has_errors else self._structure
         structure, count = copy(structure), structure.n_groups
         structure.has_errors = True
-        errors = Likelihood(self._own.labels, structure, self._own.limits[-count:])
+        errors = replace(self._own, graphs=structure, limits=self._own.limits[-count:])
         lags = self._maximum.lags.reshape(-1, count) / self._own.limits.reshape(-1, count)
         return self._aic(self._refit(errors, lags=lags.max(axis=0) * errors.limits))
 
@@ -190,7 +197,10 @@ class Alternatives:
             reason = f"the errors model's AIC is lower by {self.own_aic - self.errors_aic:.1f}"
         else:
             return []
+        cures = "; or keep W, and add random_effects=... for what zones share"
+        if not any(isinstance(term, MaternTerm) for term in self._own.terms):
+            cures += ", or field=MaternField(...) for a variable that is smooth over the map"
         return [
             f"{opening}{reason}. Neighbours may be alike because of correlated errors, or of a "
-            f"variable that the model leaves out. Use {errors_fit}."
+            f"variable that the model leaves out. Use {errors_fit}{cures}."
         ]

@@ -7,6 +7,8 @@ import numpy as np
 
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._inference.curves import BinaryCurve, Curve
+from sklearn_spatial._models.fitting import Fitting
+from sklearn_spatial._models.likelihood.families.base import Size
 from sklearn_spatial._models.likelihood.families.binary import LARGEST_SCALE, Binary
 from sklearn_spatial._models.likelihood.families.logit import Logit
 from sklearn_spatial._models.likelihood.families.ordered import Ordered
@@ -35,7 +37,7 @@ class BinaryResults(LikelihoodResults[Binary]):
         has_nugget = self.settings.get("nugget", True)
         return float(self.family.reported(self.parameters).sum()) if has_nugget else 1.0
 
-    def scores(self, mean: Array, variance: Array) -> Array:
+    def scores(self, mean: Array, variance: Array, size: Size = None) -> Array:
         return self.family.index(mean, variance, self.parameters)
 
     def curve(self, **options: Any) -> Curve:
@@ -64,14 +66,22 @@ class OrderedResults(LikelihoodResults[Ordered]):
     """An ordered probit. The solver numbers the classes from the lowest."""
 
     @classmethod
+    def checked_target(cls, fitting: Fitting) -> TrainingData:
+        # The choice is stored, since the models of earlier releases had a first cut of zero.
+        training, settings = fitting.training, fitting.settings
+        is_uneven = "W" in training.linked and np.ptp(training.graphs["W"].sum(axis=1)) > 1e-6
+        settings["centred_cuts"] = bool(is_uneven and settings["fit_intercept"])
+        return training
+
+    @classmethod
     def family_of(cls, training: TrainingData, settings: dict[str, Any]) -> Ordered:
-        return Ordered(len(training.ranks))
+        return Ordered(len(training.ranks), settings.get("centred_cuts", False))
 
     def attributes(self) -> dict[str, Any]:
-        cutpoints = np.append(0.0, self.family.reported(self.parameters))
+        cutpoints = self.family.cuts(self.parameters)
         return super().attributes() | {"cutpoints_": cutpoints, "scale_": 1.0}
 
-    def scores(self, mean: Array, variance: Array) -> Array:
+    def scores(self, mean: Array, variance: Array, size: Size = None) -> Array:
         return self.family.log_response(mean, variance, self.parameters)
 
     def curve(self, **options: Any) -> Curve:

@@ -6,31 +6,32 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
+from sklearn_spatial._linalg.algebra import inverse_root
 from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._models.fitting import Fitting
+from sklearn_spatial._models.likelihood.fit_terms import fit_with_terms
 from sklearn_spatial._models.likelihood.information import information_criteria
-from sklearn_spatial._models.likelihood.maximum import fit_likelihood
+from sklearn_spatial._models.likelihood.problem import Likelihood
 from sklearn_spatial._models.likelihood.results import LikelihoodResults, likelihood_of
-from sklearn_spatial._predict.conditioning import assign_folds
+from sklearn_spatial._models.likelihood.terms import FIELD, GROUPS
+from sklearn_spatial._predict.conditioning import N_FOLDS
 from sklearn_spatial._regression.convergence import not_converged, on_boundary
 from sklearn_spatial._regression.design import stand_ins
 from sklearn_spatial._rows.table import examples
+from sklearn_spatial._types import Array
 
 
 def fit_by_likelihood(fitting: Fitting, kind: type[LikelihoodResults]) -> LikelihoodResults:
     """Maximise the likelihood of the outcome for which ``kind`` holds the results."""
     training = fitting.training = kind.checked_target(fitting)
     settings, family = fitting.settings, kind.family_of(training, fitting.settings)
+    if (field := settings.get(FIELD)) is not None:  # Its locations are with the training data.
+        settings[FIELD] = {"range": field.range, "resolution": field.resolution}
     likelihood, design = likelihood_of(training, settings, family)
     try:
-        maximum = fit_likelihood(
-            likelihood, max_iter=settings["max_iter"], tol=settings["tol"], report=fitting.report
-        )
+        added, likelihood, maximum = fit_with_terms(fitting, likelihood)
     except FactorTooLarge as error:
-        raise ValueError(
-            f"The likelihood would need {error} on this graph, whose links are too many or join "
-            f"too distant places. Use fewer or nearer neighbours, or {settings['alternative']}."
-        ) from None
+        raise ValueError(_too_large(fitting, error)) from None
     problems = [_separation(fitting, kind)] if maximum.separated else []
     problems += [not_converged(settings["max_iter"])] * (not maximum.converged)
     for text in problems + on_boundary(maximum.lags, likelihood.limits):
@@ -56,12 +57,51 @@ def fit_by_likelihood(fitting: Fitting, kind: type[LikelihoodResults]) -> Likeli
         lags=maximum.lags.reshape(by_graph).T * np.ones((n_periods, 1)),
         strength=float(1 - np.prod(1 - shares, axis=0).min()),
         sites=maximum.sites,
-        folds=assign_folds(training.features, fitting.seed),
+        added=added,
+        folds=_folds(likelihood, fitting.seed),
         n_iter=maximum.n_iter,
         log_likelihood=float(maximum.log_likelihood),
         aic=aic,
         bic=bic,
     )
+
+
+def _folds(likelihood: Likelihood, seed: int) -> Array:
+    """Split the units into the groups whose labels are hidden together.
+
+    The split follows the units' leverages, which no recoding of the features changes, and those of
+    their neighbours, which tell apart units with the same features.
+    """
+    X, graphs = likelihood.labels.X, likelihood.graphs
+    key = np.ones(len(X))
+    if graphs is not None:
+        key += len(X) * np.sum((X @ inverse_root(X.T @ X)) ** 2, axis=1)
+        for graph in list(graphs.matrices) * 4:
+            key = key + (graph @ key + graph.T @ key / np.e) / (
+                np.pi * abs(graph).sum(axis=1).max()
+            )
+    folds = np.empty(len(X), np.int8)
+    order = np.argsort(np.round(key / np.abs(key).mean(), 9), kind="stable")
+    folds[order] = np.random.default_rng(seed).permutation(len(X)) % N_FOLDS
+    return folds
+
+
+def _too_large(fitting: Fitting, error: FactorTooLarge) -> str:
+    """Say what a factor would need, and which parts of the model may be the cause."""
+    training, settings, causes = fitting.training, fitting.settings, []
+    if training.linked:
+        causes.append(
+            "on this graph, whose links are too many or join too distant places. Use fewer or "
+            f"nearer neighbours, or {settings['alternative']}"
+        )
+    if GROUPS in training.columns:
+        causes.append(
+            "for random_effects whose many levels are crossed with each other or scattered over "
+            "the map. Merge levels, or leave a column out"
+        )
+    if settings.get(FIELD):
+        causes.append("for this field. Give MaternField a larger resolution")
+    return f"The likelihood would need {error} {'. Or it is '.join(causes)}."
 
 
 def _separation(fitting: Fitting, kind: type[LikelihoodResults]) -> str:

@@ -1,26 +1,23 @@
-"""Maximum likelihood for a lag, correlated errors or both, with any kind of outcome.
+"""Maximum likelihood for any prior and any kind of outcome.
 
 Expectation propagation finds the coefficients along with its sites, which leaves a search over
-the lags and the outcome's parameters. A lag is searched as ``atanh(lag / limit)``, where the
-likelihood is closer to a parabola and the stable region has no boundary nearby.
+the parameters of the prior and of the family.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
-from sklearn_spatial._linalg.algebra import inverse, inverse_root
-from sklearn_spatial._linalg.filter import EDGE, SpatialFilter
+from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
 from sklearn_spatial._linalg.quasi_newton import Iterate, maximise
 from sklearn_spatial._models.likelihood.independent import Observations, fit_independent
-from sklearn_spatial._models.likelihood.propagation import Propagation, Sites, Sweep
+from sklearn_spatial._models.likelihood.problem import LAG_BOUND, Likelihood, Maximum
+from sklearn_spatial._models.likelihood.propagation import Sites, Sweep
 from sklearn_spatial._types import Array
 
-_BOUND = float(np.arctanh(EDGE))
 # With ``max_iter``, this bounds the time on any data.
 _SWEEPS_PER_STEP = 30
 # A log-likelihood of classes above this means that every label is predicted with certainty.
@@ -29,79 +26,6 @@ _CERTAIN = -0.01
 _MANY, _SHORT_STEP = 2_000, 0.1
 # In standard deviations of the noise, and in usual distances from a column's median.
 _OUTLYING = 20.0
-
-
-@dataclass(frozen=True)
-class Likelihood:
-    """Labels, and the ``graphs`` of their prior, if any. Each lag's size is under its limit."""
-
-    labels: Observations
-    graphs: LagStructure | None
-    limits: Array
-
-    @cached_property
-    def estimated(self) -> Array:
-        """Which of β, the lags and the outcome's parameters the labels say anything of."""
-        labels, parts = self.labels, [self.labels.X[self.labels.rows].any(axis=0)]
-        if self.graphs is not None:
-            links = self.graphs.by_group([np.diff(graph.indptr) for graph in self.graphs.matrices])
-            parts.append(links[labels.rows].any(axis=0))
-        return np.concatenate([*parts, np.ones(len(labels.outcome.labels), bool)])
-
-    @classmethod
-    def on(
-        cls, labels: Observations, family: SpatialFilter, groups: Array | None = None
-    ) -> "Likelihood":
-        """Put labels on a filter's graphs, with lags of their own for each of the ``groups``."""
-        if not family.graphs:
-            return cls(labels, None, np.zeros(0))
-        graphs = LagStructure(
-            [graph.matrix for graph in family.graphs], family.errors is not None, groups
-        )
-        return cls(labels, graphs, np.repeat(family.limits, graphs.n_groups))
-
-    def propagation(self, of_prior: Array, of_family: Array) -> Propagation:
-        """Return the labels under the prior, at given parameters."""
-        assert self.graphs is not None
-        return Propagation(LagPrior(self.graphs, of_prior), self.labels, of_family)
-
-    @cached_property
-    def bounds(self) -> Array:
-        """A row of lower and a row of upper bounds on the searched parameters."""
-        outcome, of_lags = (
-            self.labels.outcome,
-            np.outer([-_BOUND, _BOUND], np.ones(len(self.limits))),
-        )
-        return np.hstack([of_lags, outcome.searched(outcome.bounds)])
-
-    def searched(self, maximum: "Maximum") -> Array:
-        """Return the parameters on the scale of the search."""
-        of_family = self.labels.outcome.searched(maximum.parameters)
-        return np.append(np.arctanh(maximum.lags / self.limits), of_family)
-
-    def unsearched(self, u: Array) -> tuple[Array, Array, Array]:
-        """Return the prior's parameters, the family's, and the derivatives of all in ``u``."""
-        share = np.tanh(u[: len(self.limits)])
-        of_family, slopes = self.labels.outcome.unsearched(u[len(self.limits) :])
-        return self.limits * share, of_family, np.append(self.limits * (1 - share**2), slopes)
-
-
-@dataclass(frozen=True)
-class Maximum:
-    """A maximum of the likelihood. β and ``parameters`` are on the outcome's working scale."""
-
-    beta: Array
-    lags: Array
-    parameters: Array
-    sites: Sites
-    log_likelihood: float
-    n_iter: int = 0
-    converged: bool = True
-    separated: bool = False
-
-    @property
-    def theta(self) -> Array:
-        return np.concatenate([self.beta, self.lags, self.parameters])
 
 
 @dataclass(frozen=True)
@@ -114,7 +38,7 @@ class _SearchState:
     recent: list[tuple[Array, Array]]
 
     def variances_at(self, u: Array) -> Array:
-        """Extrapolate to ``u``. Variances are in units of the noise that spreads."""
+        """Extrapolate the cavities' variances to ``u``."""
         (last, logs), *earlier = self.recent[::-1]
         if earlier:
             steps = np.array([last - other for other, _ in earlier])
@@ -155,10 +79,12 @@ class _ProfileLikelihood:
         self, u: Array, last: Iterate[_SearchState] | Sites, accuracy: float
     ) -> Iterate[_SearchState]:
         labels, p = self._likelihood.labels, self._likelihood.labels.X.shape[1]
-        lags, parameters, slopes = self._likelihood.unsearched(u)
-        propagation = self._likelihood.propagation(lags, parameters)
-        prior, noise = propagation.prior, labels.outcome.noise(parameters).variance
+        of_prior, parameters, slopes = self._likelihood.unsearched(u)
+        propagation = self._likelihood.propagation(of_prior, parameters)
+        prior, noise = propagation.prior, labels.outcome.prior_noise(parameters)
         error, curvature, recent = None, None, []
+        # Without further terms the cavities' variances are nearly proportional to the noise's.
+        noise = 1.0 if self._likelihood.terms else noise
 
         # 1. The last point's factor gives good sites, and after a short step much else holds too.
         sites = last
@@ -170,8 +96,8 @@ class _ProfileLikelihood:
                 error = self._interpolate(prior, accuracy)
                 curvature = None if error is None else last.curvature
         log_det, slope = prior.log_det
-        if error is None and len(lags) == 1:
-            self._known.append((lags[0], log_det, slope[0]))
+        if error is None and len(of_prior) == 1:
+            self._known.append((of_prior[0], log_det, slope[0]))
 
         # 2. Run the sites to convergence.
         assert isinstance(sites, Sites)
@@ -184,7 +110,7 @@ class _ProfileLikelihood:
             curvature *= np.outer(slopes, slopes)
         recent = [*recent, (u, np.log(sweep.cavity_variance / noise))][-1 - min(len(u), 2) :]
         state = _SearchState(sweep, parameters, sweep.log_evidence + log_det, recent)
-        self._report(f"log-likelihood {state.log_likelihood:.4f} at {lags.round(4).tolist()}")
+        self._report(f"log-likelihood {state.log_likelihood:.4f} at {of_prior.round(4).tolist()}")
         value = float(state.log_likelihood - 0.5 * propagation.penalty @ sweep.beta**2)
         return Iterate(u, value, gradient, curvature, max(sweep.error, error or 0.0), state)
 
@@ -209,8 +135,11 @@ def fit_likelihood(
     # 1. At zero lags the units are independent.
     if start is None:
         start = _without_lags(likelihood)
-    if graphs is None or start.log_likelihood > enough:
+    if likelihood.is_independent:
         return start
+    if start.log_likelihood > enough:  # The features leave nothing for the prior to explain.
+        terms = np.where(likelihood.is_variance, likelihood.term_bounds[0], start.terms)
+        return replace(start, terms=terms, splines=np.zeros(likelihood.n_spline_coefficients))
     report("ordering the units")
 
     evaluate = _ProfileLikelihood(likelihood, report)
@@ -227,7 +156,9 @@ def fit_likelihood(
     # a second maximum. Seek it with all the dependence given to the weaker of the two.
     if converged and n_iter < max_iter and not is_local and _has_similar_graphs(graphs):
         pairs = best.u[:k].reshape(2, -1)
-        lags = (pairs.argmin(axis=0) == [[0], [1]]) * np.clip(pairs.sum(axis=0), -_BOUND, _BOUND)
+        lags = (pairs.argmin(axis=0) == [[0], [1]]) * np.clip(
+            pairs.sum(axis=0), -LAG_BOUND, LAG_BOUND
+        )
         swapped = evaluate(np.append(lags, best.u[k:]), best, 0.1)
         if swapped.value > best.value - 10 - 0.05 * len(labels.y):
             other, more, has_converged = ascend(swapped, max_iter - n_iter)
@@ -237,8 +168,11 @@ def fit_likelihood(
 
     # 4. The lag spreads an outlying feature to the neighbours, which makes a narrow maximum near
     # a lag of zero, with a large coefficient. The maximum for the other features may be higher.
-    has_lag = len(graphs.matrices) > graphs.has_errors
-    if not is_local and has_lag and (outlying := _outlying_columns(labels, best.state)).any():
+    if (
+        not is_local
+        and likelihood.has_lag
+        and (outlying := _outlying_columns(labels, best.state)).any()
+    ):
         reduced = replace(likelihood, labels=replace(labels, X=labels.X * ~outlying))
         near = fit_likelihood(reduced, max_iter=max_iter, tol=0.01, report=report)
         other, more, has_converged = ascend(
@@ -247,17 +181,14 @@ def fit_likelihood(
         if other.value > best.value + 1e-3:
             best, n_iter, converged = other, more, has_converged
 
-    # The neighbours' features can separate classes that a unit's own do not, and the reverse.
+    # The neighbours' features can separate classes that a unit's own do not. Where its own do, a
+    # lag may still give a finite coefficient, which then rests on the neighbours alone.
     state, parameters = best.state, best.state.parameters
-    separated = state.log_likelihood > enough
-    if start.separated and not separated:
-        root = inverse_root(labels.X.T @ labels.X)
-        least = np.linalg.eigvalsh(root.T @ state.sweep.on_beta @ root).min(initial=1.0)
-        separated = least * outcome.latent_scale(parameters) ** 2 < 1e-3
-    estimates = state.sweep.beta, likelihood.unsearched(best.u)[0], parameters
-    return Maximum(
-        *estimates, state.sweep.sites, state.log_likelihood, n_iter, converged, bool(separated)
-    )
+    separated = start.separated or state.log_likelihood > enough
+    lags, terms = np.split(likelihood.unsearched(best.u)[0], [k])
+    estimates = state.sweep.beta, lags, parameters, state.sweep.sites
+    status = state.log_likelihood, n_iter, converged, bool(separated)
+    return Maximum(*estimates, *status, terms, likelihood.splines_in(state.sweep.mean))
 
 
 def _without_lags(likelihood: Likelihood) -> Maximum:
@@ -269,8 +200,9 @@ def _without_lags(likelihood: Likelihood) -> Maximum:
     mean = labels.X @ plain.beta
     variance = np.full(len(mean), max(outcome.noise(parameters).variance, 1e-12))
     sites = Sites.matching(mean, variance, labels.tilt(mean, variance, parameters))
-    estimates = plain.beta, np.zeros(len(likelihood.limits)), parameters
-    return Maximum(*estimates, sites, plain.log_likelihood, plain.n_iter, True, plain.separated)
+    estimates = plain.beta, np.zeros(len(likelihood.limits)), parameters, sites
+    status = plain.log_likelihood, plain.n_iter, True, plain.separated
+    return Maximum(*estimates, *status, terms=likelihood.start_of_terms)
 
 
 def _outlying_columns(labels: Observations, state: _SearchState) -> Array:
@@ -285,9 +217,9 @@ def _outlying_columns(labels: Observations, state: _SearchState) -> Array:
     return outlying
 
 
-def _has_similar_graphs(graphs: LagStructure) -> bool:
+def _has_similar_graphs(graphs: LagStructure | None) -> bool:
     """Whether there are two graphs, and the sparser has most of its links in the other."""
-    if len(graphs.matrices) != 2:
+    if graphs is None or len(graphs.matrices) != 2:
         return False
     first, second = graphs.matrices
     return 2 * first.multiply(second).nnz > min(first.nnz, second.nnz)

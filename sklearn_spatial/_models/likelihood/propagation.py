@@ -41,6 +41,13 @@ class Sites:
     def __getitem__(self, units: Array) -> "Sites":
         return Sites(self.precision[units], self.shift[units])
 
+    def only(self, visible: Array) -> "Sites":
+        return Sites(self.precision * visible, self.shift * visible)
+
+    def gradient(self, latent: Array) -> Array:
+        """Return the slope of each site's log, at a vector that begins with the units."""
+        return self.shift - self.precision * latent[: len(self.shift)]
+
     def towards(self, other: "Sites", step: float) -> "Sites":
         return Sites(
             self.precision + step * (other.precision - self.precision),
@@ -86,11 +93,17 @@ class Propagation:
 
     def __init__(self, prior: LatentPrior, labels: Observations, parameters: Array) -> None:
         self.prior, self.labels, self.parameters = prior, labels, parameters
-        self._noise = labels.outcome.noise(parameters)
+        family = labels.outcome
+        self._noise = family.noise(parameters)._replace(variance=family.prior_noise(parameters))
         self.penalty = labels.penalty(parameters) + labels.least_ridge
         self._whitened = prior.whiten(labels.X)
         self._linear_terms = prior.root_transposed.apply(self._whitened)
         self._gram = self._whitened.T @ self._whitened
+
+    def _padded(self, values: Array) -> Array:
+        """Extend the units' values to the whole latent vector, with zeros."""
+        missing = len(self._whitened) - len(values)
+        return np.concatenate([values, np.zeros((missing, *values.shape[1:]))])
 
     def run(self, sites: Sites, *, tol: float, max_sweeps: int, beta: Array | None = None) -> Sweep:
         """Update all sites at once until they converge, and return the last sweep."""
@@ -116,13 +129,13 @@ class Propagation:
         That leaves a concave function of the mean and β. The factor of a ``near`` sweep, perhaps
         under another prior, gives a direction almost as good as Newton's for a tenth of the cost.
         """
-        root, X, penalty = self.prior.root, self._whitened, self.penalty
+        root, X, penalty, n = self.prior.root, self._whitened, self.penalty, len(variance)
         is_free, scale, first = beta is None, self._noise.variance, 0.0
         mean, beta = near.mean, near.beta if beta is None else beta
         residual, covariance = root.apply(mean) - X @ beta, inverse(near.on_beta)
         prior_gradient = self.prior.root_transposed.apply(residual) / scale
         for _ in range(_ROUNDS):
-            on_mean = sites.shift - sites.precision * mean - prior_gradient
+            on_mean = self._padded(sites.gradient(mean)) - prior_gradient
             on_beta = residual @ X / scale - penalty * beta
             d_mean, d_beta = scale * near.posterior.solve(on_mean), 0 * beta
             if is_free:
@@ -132,15 +145,15 @@ class Propagation:
             gain = on_mean @ d_mean + on_beta @ d_beta
             if not gain > 1e-24:
                 break
-            curvature = d_residual @ d_residual / scale + sites.precision @ d_mean**2
+            curvature = d_residual @ d_residual / scale + sites.precision @ d_mean[:n] ** 2
             step = gain / (curvature + penalty @ d_beta**2)
             mean, beta = mean + step * d_mean, beta + step * d_beta
             residual += step * d_residual
             # At the maximum the gradients of the site and of the prior cancel. Until then, the one
             # with more curvature magnifies the mean's error, so the other gets more weight.
             prior_gradient = self.prior.root_transposed.apply(residual) / scale
-            site_gradient = sites.shift + sites.precision * (scale * prior_gradient - mean)
-            cavity = mean - variance * site_gradient / (1 + scale * sites.precision), variance
+            site_gradient = sites.gradient(mean - scale * prior_gradient)
+            cavity = mean[:n] - variance * site_gradient / (1 + scale * sites.precision), variance
             sites = Sites.matching(*cavity, self.labels.tilt(*cavity, self.parameters))
             if gain < _LEAST_GAIN * (first := first or gain):
                 break
@@ -152,22 +165,22 @@ class Propagation:
         # 1. The Gaussian posterior. Its mean is linear in the coefficients.
         posterior = self.prior.posterior(scale * sites.precision)
         if beta is None:
-            solved = posterior.solve(np.column_stack([sites.shift, linear_terms]))
+            solved = posterior.solve(np.column_stack([self._padded(sites.shift), linear_terms]))
             mean_slopes, products = solved[:, 1:], linear_terms.T @ solved
             on_beta = (self._gram - products[:, 1:]) / scale + np.diag(self.penalty)
             beta = inverse(on_beta) @ products[:, 0]
             mean = solved @ np.append(scale, beta)
         else:
             mean_slopes = on_beta = np.zeros((0, 0))
-            mean = posterior.solve(scale * sites.shift + linear_terms @ beta)
+            mean = posterior.solve(scale * self._padded(sites.shift) + linear_terms @ beta)
         variance = scale * posterior.variances
         residual = self.prior.root.apply(mean) - self._whitened @ beta
 
         # 2. The cavities.
         kept = np.maximum(1 - sites.precision * variance, 1e-12)
         cavity_variance = variance / kept
-        site_gradient = sites.shift - sites.precision * mean
-        cavity_mean = mean - cavity_variance * site_gradient
+        site_gradient = sites.gradient(mean)
+        cavity_mean = mean[: len(variance)] - cavity_variance * site_gradient
         tilt = self.labels.tilt(cavity_mean, cavity_variance, self.parameters)
         evidence = tilt.log_mass.sum() + 0.5 * (
             cavity_variance @ site_gradient**2 - np.log(kept).sum()
@@ -194,13 +207,15 @@ class Propagation:
         on_prior += prior.log_det[1]
         on_outcome = sweep.tilt.score.copy()
         if labels.outcome.has_scale:
+            sites, variance = sweep.sites, sweep.cavity_variance
+            neg_hessian = sites.precision / (1 + sites.precision * variance)
+            on_variance = 0.5 * (residual @ residual / noise.variance - variance @ neg_hessian)
+            on_variance -= prior.noise_slopes @ on_prior
             # The labels' derivative in the variance replaces their sites'. The two agree at
             # convergence, and until then this errs less: with independent units, not at all.
-            site_gradient = sweep.sites.shift - sweep.sites.precision * sweep.mean
-            on_variance = sweep.cavity_variance @ (
-                sweep.tilt.variance_gradient - 0.5 * site_gradient**2
-            )
-            on_variance += 0.5 * residual @ residual / noise.variance
+            of_sites = 0.5 * (sites.gradient(sweep.mean) ** 2 - neg_hessian)
+            from_noise = noise.variance if prior.noise_slopes.any() else variance
+            on_variance += np.sum(from_noise * (sweep.tilt.variance_gradient - of_sites))
             on_outcome[0] += noise.slope / noise.variance * on_variance
             on_outcome[0] += labels.penalty_slope(sweep.beta, self.parameters)
         return np.concatenate([on_beta, on_prior, on_outcome])
@@ -218,13 +233,14 @@ class Propagation:
         of_mean = np.column_stack(
             [
                 prior.residual_slopes(sweep.mean - deviation, self.labels.X @ sweep.beta),
-                prior.root.apply(shifts),
+                prior.root.apply(self._padded(shifts)),
             ]
         )
         of_covariance = prior.covariance_slopes(deviation, sweep.residual)
         if outcome.has_scale:
-            own = noise.own_slope * prior.root.apply(sweep.tilt.gradient)
-            scaling = noise.slope / noise.variance * sweep.residual
+            own = noise.own_slope * prior.root.apply(self._padded(sweep.tilt.gradient))
+            scaling = sweep.residual - of_covariance @ prior.noise_slopes
+            scaling *= noise.slope / noise.variance
             of_covariance = np.column_stack([of_covariance, scaling + own])
 
         columns = np.hstack([of_mean, of_covariance])

@@ -1,37 +1,40 @@
-"""The results of a likelihood: ``z = A⁻¹(Xβ + u)``, ``u = λEu + τε`` and ``y ~ p(y | z)``."""
+"""The results of a likelihood: its predictions, tables and effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._data.training import TrainingData, Units
+from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.curves import Curve, Function, OutcomeCurve
+from sklearn_spatial._inference.multiplier import Multiplier
 from sklearn_spatial._inference.response import Response, design_maps
-from sklearn_spatial._inference.results import LagResults, Terms, flat_labels
-from sklearn_spatial._linalg.filter import Operator
+from sklearn_spatial._inference.results import Terms, flat_labels
 from sklearn_spatial._models.fitting import Fitting
 from sklearn_spatial._models.gmm.fit import separation_warning
 from sklearn_spatial._models.likelihood.alternatives import Alternatives
-from sklearn_spatial._models.likelihood.families.base import Family
-from sklearn_spatial._models.likelihood.independent import Observations
+from sklearn_spatial._models.likelihood.families.base import LEAST_VARIANCE, Family, Size
+from sklearn_spatial._models.likelihood.independent import Observations, fit_independent
 from sklearn_spatial._models.likelihood.information import LikelihoodInference
-from sklearn_spatial._models.likelihood.maximum import Likelihood, Maximum
-from sklearn_spatial._models.likelihood.posterior import posterior_latent
-from sklearn_spatial._models.likelihood.propagation import Sites
+from sklearn_spatial._models.likelihood.latent_results import Batch, Kind, LatentResults, size_in
+from sklearn_spatial._models.likelihood.latent_rows import (
+    LatentRows,
+    MeanSlopes,
+    mean_slopes,
+    own_precisions,
+)
+from sklearn_spatial._models.likelihood.problem import Likelihood, Maximum
+from sklearn_spatial._models.likelihood.term_reports import term_cautions, term_facts
 from sklearn_spatial._predict.filters import spatial_filter
 from sklearn_spatial._predict.joint import JointBatch
-from sklearn_spatial._predict.latent import LatentMeans, posterior_moments
 from sklearn_spatial._predict.progress import progress
-from sklearn_spatial._predict.results import label_sources
-from sklearn_spatial._predict.rowwise import RowwiseBatch, shared_folds
+from sklearn_spatial._predict.rowwise import RowwiseBatch
 from sklearn_spatial._regression.design import Design, make_design
 from sklearn_spatial._types import Array
-
-Kind = TypeVar("Kind", bound=Family)
 
 
 def likelihood_of(
@@ -47,20 +50,17 @@ def likelihood_of(
         keep_aliased=np.inf > C,
     ).by_period(codes, labelled)
     ridge = np.append(np.zeros(design.n_intercepts), np.diag(design.squared_coefficients) / C)
-    observations = Observations(design.matrix, training.y, family, labelled, ridge)
+    observations = Observations(
+        design.matrix, training.y, family, labelled, ridge, size_in(training.columns)
+    )
     groups = None if settings.get("pool_lags", True) else codes
     return Likelihood.on(observations, spatial_filter(training, settings), groups), design
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LikelihoodResults(LagResults, Generic[Kind]):
-    """A maximum of the likelihood. A subclass says what is special to one kind of outcome.
+class LikelihoodResults(LatentResults[Kind]):
+    """A maximum of the likelihood. A subclass says what is special to one kind of outcome."""
 
-    Theta, the sites and all latent outcomes are on the family's working scale.
-    """
-
-    sites: Sites
-    folds: Array  # A training unit is predicted without the labels of its own fold.
     n_iter: int
     log_likelihood: float
     aic: float
@@ -72,119 +72,100 @@ class LikelihoodResults(LagResults, Generic[Kind]):
         return fitting.training
 
     @classmethod
-    def family_of(cls, training: TrainingData, settings: dict[str, Any]) -> Kind:
-        """Return the distribution of the outcome given the latent variable."""
-        raise NotImplementedError
-
-    @classmethod
     def separation_warning(cls, training: TrainingData, settings: dict[str, Any]) -> str:
         """Say that some coefficients have no finite value."""
         return separation_warning(training, settings)
 
-    def scores(self, mean: Array, variance: Array) -> Array:
+    def scores(self, mean: Array, variance: Array, size: Size = None) -> Array:
         """Return the scores of rows whose latent outcomes have these moments."""
-        return self.family.response(mean, variance, self.parameters)[:, 0]
+        return self.family.response(mean, variance, self.parameters, size)[:, 0]
 
     def curve(self, **options: Any) -> Curve:
         """Return the function of the latent mean and σ² on which the effects are taken."""
         scale = self.family.latent_scale(self.parameters)
         return OutcomeCurve(self.in_theta(self.family.response), scale=scale, **options)
 
-    @cached_property
-    def family(self) -> Kind:
-        return self.family_of(self.training, self.settings)
+    @property
+    def field_range(self) -> float:
+        added = self.added
+        is_fixed = not added.has_range
+        return (
+            added.range_limits[0] if is_fixed else float(np.exp(self.theta[self.positions[0][0]]))
+        )
 
     @property
-    def parameters(self) -> Array:
-        """The family's own parameters, on its working scale."""
-        return self.theta[len(self.theta) - len(self.family.labels) :]
-
-    @property
-    def noise_variance(self) -> float:
-        """τ², the variance of the noise that spreads."""
-        return self.family.noise(self.parameters).variance
+    def random_scales(self) -> Array:
+        """The standard deviation of each random term, on the scale that is reported."""
+        variances = self.theta[self.variance_positions]
+        variances = np.where(variances < 1.01 * LEAST_VARIANCE, 0, variances)
+        return self.family.unit(self.parameters) * self.added.unit * np.sqrt(variances)
 
     def attributes(self) -> dict[str, Any]:
         names = "n_iter", "log_likelihood", "aic", "bic"
         own = {f"{name}_": getattr(self, name) for name in names}
+        if self.added.mesh is not None:
+            own |= {"field_range_": self.field_range, "field_scale_": float(self.random_scales[0])}
         return super().attributes() | self.lag_attributes("W", "error_W") | own
 
     # Prediction.
 
-    def linear_predictor(self, units: Units, origin: Array) -> Array:
-        codes = 0 if units.period_codes is None else units.period_codes
-        linear = units.features @ np.ravel(self.coef) + np.ravel(self.intercept)[codes]
-        return linear[:, None] / self.family.unit(self.parameters)
-
-    @property
-    def uses_labels(self) -> bool:
-        """Whether the labels are wanted, and say anything of other units."""
-        return self.is_conditional and bool(self.lags.any() and self.noise_variance)
-
-    def predict_jointly(self, batch: JointBatch | RowwiseBatch) -> Array:
-        return self.scores(*self.latent(batch))
+    def predict_jointly(self, batch: Batch) -> Array:
+        return self.scores(*self.latent(batch), self.size(batch))
 
     predict_rowwise = predict_jointly
 
-    def latent(self, batch: JointBatch | RowwiseBatch) -> tuple[Array, Array]:
-        """Return the mean and the variance of each row's latent outcome, without its own label."""
-        if not self.uses_labels or (isinstance(batch, JointBatch) and not batch.labelled.any()):
-            mean, sigma = self.reduced_form(batch)
-            return mean[:, 0], self.noise_variance * sigma**2
-        if isinstance(batch, JointBatch):
-            return self._given_labels(batch, self.folds)
-        if (units := batch.units) is None:
-            variance = self.noise_variance * batch.mean(self._posterior.variance, 1.0)
-            return self.means_of_new_rows(batch, self._posterior)[:, 0], variance
-        mean, variance = self._held_out
-        change = self.prior.gain[units] * self.change_in_features(batch)[:, 0]
-        return mean[units] + change, variance[units]
+    def predict_distant(self, batch: RowwiseBatch, rows: Array) -> Array:
+        if self.is_classifier and not self.added.n_parameters:
+            return super().predict_distant(batch, rows)
+        size = self.size(batch)
+        return self.scores(*self.distant_latent(batch, rows), None if size is None else size[rows])
 
-    def _given_labels(self, batch: JointBatch, folds: Array) -> tuple[Array, Array]:
-        # The labels inform the noise at the features with which they were observed.
-        observed = self.linear_predictor(replace(batch, features=batch.observed), batch.origin)
-        sources, found = label_sources(batch), np.empty((2, len(batch.rows)))
-        for members, operator in self.operators(batch):
-            own = sources[members]
-            rows = (batch.rows >= members.start) & (batch.rows < members.stop)
-            found[:, rows] = posterior_latent(
-                operator,
-                Observations(observed[members], self.training.y[own], self.family),
-                self.parameters,
-                self.sites[own],
-                np.where(own < 0, -1, folds[own]),
-                batch.rows[rows] - members.start,
-            )
-        if batch.observed is not batch.features:
-            change = self.linear_predictor(batch, batch.origin) - observed
-            found[0] += self.means(batch, change)[batch.rows, 0]
-        return found[0], found[1]
+    def distant_latent(self, batch: RowwiseBatch, rows: Array) -> tuple[Array, Array]:
+        if self.added.n_parameters:
+            return super().distant_latent(batch, rows)
+        (beta, variance), width = self._without_neighbours, self.training.own_features.shape[1]
+        intercepts, coefficients = np.split(beta, [len(beta) - width])
+        mean = batch.features[rows, :width] @ coefficients + intercepts[batch.period :][:1].sum()
+        return mean, np.full(len(mean), variance)
 
     @cached_property
-    def _held_out(self) -> tuple[Array, Array]:
-        """The latent moments of each training unit, given the labels outside its own fold."""
-        folds = shared_folds(self.matcher, np.where(self.training.labelled, self.folds, -1))
-        return self._given_labels(self.trained, folds)
+    def _without_neighbours(self) -> tuple[Array, float]:
+        """The coefficients and the noise's variance of a fit to independent units."""
+        training, family = self.training, self.family.plain
+        likelihood, design = likelihood_of(training, self.settings, family, training.own_features)
+        found = fit_independent(likelihood.labels)
+        return design.to_user @ found.beta, family.noise(found.parameters).variance
+
+    @property
+    def has_latent_surface(self) -> bool:
+        """Whether predictions rest on a posterior, for which `latent_rows` gives the errors."""
+        return self.uses_labels
+
+    def latent_rows(self, batch: Batch) -> LatentRows:
+        return LatentRows(self, batch)
 
     @cached_property
-    def _posterior(self) -> LatentMeans:
-        """The training units' latent outcomes, given all the labels."""
+    def training_slopes(self) -> MeanSlopes:
+        return mean_slopes(self, self.response, self.trained, self.given_training)
 
-        def moments(members: slice, operator: Operator, linear: Array) -> tuple[Array, ...]:
-            sites, noise = self.sites, self.noise_variance
-            precision, shift = noise * sites.precision[members], noise * sites.shift[members]
-            return posterior_moments(operator, linear, precision, shift)
-
-        return self.latent_means(moments, is_posterior=True)
+    @cached_property
+    def training_precisions(self) -> Array:
+        return own_precisions(self, self.trained)
 
     # Inference.
 
     @cached_property
     def inference(self) -> LikelihoodInference:
         likelihood, design = likelihood_of(self.training, self.settings, self.family)
-        ends = np.cumsum([design.matrix.shape[1], len(likelihood.limits)])
-        beta, lags, parameters = np.split(self.theta, ends)
-        maximum = Maximum(beta, lags, parameters, self.sites, self.log_likelihood)
+        likelihood = replace(likelihood, terms=self.added.of(self.training), unit=self.added.unit)
+        p, (terms, parameters, splines) = design.matrix.shape[1], self.positions
+        estimates = (
+            self.theta[:p],
+            self.theta[p : p + len(likelihood.limits)],
+            self.theta[parameters],
+        )
+        added: dict[str, Any] = {"terms": self.theta[terms], "splines": self.theta[splines]}
+        maximum = Maximum(*estimates, self.sites, self.log_likelihood, **added)
         return LikelihoodInference(likelihood, design, maximum, self.clusters)
 
     @property
@@ -198,7 +179,9 @@ class LikelihoodResults(LagResults, Generic[Kind]):
     @property
     def terms(self) -> Terms:
         labels = flat_labels(self.training, self.design.has_intercept, self.has_period_lags)
-        return Terms(labels + self.family.labels, self.inference.reported.jacobian)
+        return Terms(
+            labels + self.added.labels + self.family.labels, self.inference.reported.jacobian
+        )
 
     def coefficient_table(self, alpha: float) -> pd.DataFrame:
         reported = self.inference.reported
@@ -206,23 +189,53 @@ class LikelihoodResults(LagResults, Generic[Kind]):
         table = tables.coefficient_table(self.terms.labels, reported.values, errors, alpha)
         return reported.amend(table, self.covariance, alpha)
 
-    def in_theta(self, method: Function) -> Function:
-        """Turn a family's function of the latent moments into one of the mean, σ² and theta."""
-        family, first = self.family, len(self.theta) - len(self.parameters)
-        return lambda mean, variance, theta: method(
-            mean[:, 0], family.noise(theta[first:]).variance * variance, theta[first:]
-        )
+    def in_theta(self, method: Callable[..., Array]) -> Function:
+        """Turn a family's function of the latent moments into one of the mean, σ² and theta.
+
+        In place of σ² it takes the columns of `_variance_columns`.
+        """
+        family, at, random = self.family, self.positions[1], self.variance_positions
+        unit, has_size = self.added.unit, size_in(self.training.columns) is not None
+
+        def function(mean: Array, columns: Array, theta: Array) -> Array:
+            columns = columns.reshape(len(mean), -1)
+            variance = family.noise(theta[at]).variance * columns[:, 0]
+            if len(random):
+                variance = variance + unit**2 * theta[random].sum() * columns[:, 1]
+            return method(mean[:, 0], variance, theta[at], *[columns[:, -1]] * has_size)
+
+        return function
+
+    def _variance_columns(self, multiplier: Multiplier, batch: JointBatch) -> list[Array]:
+        """Return by state σ², the amplification of any random terms, and any trials or exposure."""
+        columns, size = [multiplier.variances], size_in(batch.columns)
+        if self.added.random_names:
+            columns.append(list(map(self.amplification, multiplier.totals, multiplier.diagonals)))
+        if size is not None:
+            columns.append([size] * len(columns[0]))
+        return [np.column_stack(state) for state in zip(*columns, strict=True)]
 
     @property
     def response(self) -> Response:
-        training, linked = self.training, self.training.linked
-        _, lags, extras = self.inference.split(np.arange(len(self.theta)))
-        curve = self.curve(extras=extras, bounds=self.family.bounds)
+        training, linked, size = self.training, self.training.linked, len(self.theta)
+        random, (_, own, splines) = self.variance_positions, self.positions
+        bounds = np.hstack([np.outer([0, np.inf], np.ones(len(random))), self.family.bounds])
+        curve = self.curve(extras=np.append(random, own), bounds=bounds)
+        lags = self.design.matrix.shape[1] + np.arange(len(self.inference.maximum.lags))
         by_graph = lags.reshape(len(linked), -1 if linked else 1)
-        multiplier = self.constant_multiplier(np.broadcast_to(by_graph.T, self.lags.shape))
-        maps = design_maps(self.design, len(self.theta), len(self.lags))
+        of_lags = self.constant_multiplier(np.broadcast_to(by_graph.T, self.lags.shape))
+
+        def multiplier(batch: JointBatch, precise: bool) -> Multiplier:
+            found = of_lags(batch, precise)
+            if len(random) or size_in(batch.columns) is not None:
+                found.variances = self._variance_columns(found, batch)
+            return found
+
+        intercepts, coefficients = design_maps(self.design, size, len(self.lags))
+        maps = intercepts, np.concatenate([coefficients, np.eye(size)[splines, None]])
         classes = training.classes_in_order if len(training.ranks) > 2 else None
-        return Response(self.theta, *maps, curve, multiplier, self.linear_predictor, classes)
+        response = Response(self.theta, *maps, curve, multiplier, self.linear_predictor, classes)
+        return replace(response, splines=self.splines) if len(splines) else response
 
     @property
     def model_name(self) -> str:
@@ -230,7 +243,7 @@ class LikelihoodResults(LagResults, Generic[Kind]):
 
     @property
     def method(self) -> str:
-        if self.training.linked:
+        if self.training.linked or self.added.n_parameters:
             return "maximum likelihood, by expectation propagation"
         return f"plain {self.family.name}"
 
@@ -250,10 +263,10 @@ class LikelihoodResults(LagResults, Generic[Kind]):
             return others.facts(), others.doubts(errors_model, self.alternative_for_own_noise)
 
     def fit_facts(self) -> dict[str, str]:
-        return self.inference.facts() | self._comparison[0]
+        return term_facts(self) | self.inference.facts() | self._comparison[0]
 
     def cautions(self) -> list[str]:
-        return self.inference.cautions()
+        return self.inference.cautions() + term_cautions(self)
 
     def effect_cautions(self) -> list[str]:
         return self._comparison[1] if "W" in self.training.linked else []

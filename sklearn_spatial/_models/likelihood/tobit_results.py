@@ -1,7 +1,6 @@
 """The likelihood's results for a censored target, and the checks of that target."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,7 @@ from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._models.fitting import Fitting
 from sklearn_spatial._models.gmm.separation import separating_features
 from sklearn_spatial._models.likelihood.families.tobit import Tobit
-from sklearn_spatial._models.likelihood.independent import fit_independent
-from sklearn_spatial._models.likelihood.results import LikelihoodResults, likelihood_of
+from sklearn_spatial._models.likelihood.results import LikelihoodResults
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.rowwise import RowwiseBatch
 from sklearn_spatial._rows.table import count_rows, examples
@@ -97,30 +95,20 @@ class TobitResults(LikelihoodResults[Tobit]):
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"scale_": float(self.family.reported(self.parameters)[0])}
 
-    def predict_distant(self, batch: RowwiseBatch, rows: Array) -> Array:
-        return self.scores(*self._distant_latent(batch, rows).T)
-
-    def _distant_latent(self, batch: RowwiseBatch, rows: Array) -> Array:
-        """Return the latent mean and variance of a tobit without neighbours, as two columns."""
-        (beta, variance), width = self._plain_tobit, self.training.own_features.shape[1]
-        intercepts, coefficients = np.split(beta, [len(beta) - width])
-        mean = batch.features[rows, :width] @ coefficients + intercepts[batch.period :][:1].sum()
-        return np.column_stack([mean, np.full(len(mean), variance)])
-
-    @cached_property
-    def _plain_tobit(self) -> tuple[Array, float]:
-        training = self.training
-        likelihood, design = likelihood_of(
-            training, self.settings, self.family, training.own_features
-        )
-        found = fit_independent(likelihood.labels)
-        return design.to_user @ found.beta, self.family.noise(found.parameters).variance
-
     def outcome_interval(self, X: Any, alpha: float) -> Array:
         def latent(batch: JointBatch | RowwiseBatch) -> Array:
-            return np.column_stack(self.latent(batch))
+            mean, variance = self.latent(batch)
+            if self.added.random_names and self.uses_labels:
+                jacobian = self.latent_rows(batch).jacobian
+                variance = variance + np.sum(jacobian @ self.covariance * jacobian, axis=1)
+            return np.column_stack([mean, variance])
 
-        mean, variance = self.evaluate(X, latent, latent, self._distant_latent, whole=True).T
+        def distant(batch: RowwiseBatch, rows: Array) -> Array:
+            return np.column_stack(self.distant_latent(batch, rows))
+
+        mean, variance = self.evaluate(X, latent, latent, distant, whole=True).T
+        if not (self.added.random_names and self.uses_labels):
+            variance = variance + estimation_variance(self, X, self.uses_labels)
         half = critical_value(alpha) * np.sqrt(
             variance + estimation_variance(self, X, self.uses_labels)
         )

@@ -9,6 +9,8 @@ from sklearn_spatial._types import Array
 
 # Each unit's trials or exposure, or None for an outcome that has neither.
 Size = Array | None
+# Stands for a variance of zero, at which the prior has no precision matrix.
+LEAST_VARIANCE = 1e-6
 
 
 class Tilted(NamedTuple):
@@ -59,6 +61,11 @@ class Family:
         return False
 
     @property
+    def scale_may_vanish(self) -> bool:
+        """Whether the first parameter is a variance, or a share of one, that may well be zero."""
+        return self.has_scale and not self.is_continuous
+
+    @property
     def labels(self) -> list[str]:
         """The parameters' rows in a table."""
         return ["scale"] * self.has_scale
@@ -92,6 +99,10 @@ class Family:
     def noise(self, parameters: Array) -> Noise:
         return Noise(1.0)
 
+    def prior_noise(self, parameters: Array) -> float:
+        """Return the variance τ² of the prior's noise, which must be positive to have a root."""
+        return self.noise(parameters).variance or LEAST_VARIANCE
+
     def latent_scale(self, parameters: Array) -> float:
         """Return the size of a change in z that matters to y."""
         return self.noise(parameters).variance ** 0.5 if self.is_continuous else 1.0
@@ -99,6 +110,10 @@ class Family:
     def unit(self, parameters: Array) -> float:
         """Return what takes coefficients and latent outcomes to the scale that is reported."""
         return 1.0
+
+    def unit_slope(self, parameters: Array) -> float:
+        """Return the derivative of the log of `unit` in the first parameter."""
+        return 0.0
 
     def reported(self, parameters: Array) -> Array:
         """Return the parameters on the scale that is reported."""

@@ -61,6 +61,9 @@ class Binary(Family):
     def unit(self, parameters: Array) -> float:
         return (1 - self.share(parameters)) ** -0.5 if self.nugget else 1.0
 
+    def unit_slope(self, parameters: Array) -> float:
+        return 0.5 * self.unit(parameters) ** 2
+
     def reported(self, parameters: Array) -> Array:
         scale = np.sqrt(self.link_variance * parameters / (1 - parameters))
         return np.where(parameters > 1.001 * _LEAST_SHARE, scale.round(9), 0.0)

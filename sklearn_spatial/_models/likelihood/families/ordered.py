@@ -21,9 +21,14 @@ def log_between(low: Array, high: Array) -> Array:
 
 @dataclass(frozen=True)
 class Ordered(Family):
-    """``y`` counts the cuts below z. The first cut is zero."""
+    """``y`` counts the cuts below z. The first cut is zero, or minus the last if ``is_centred``.
+
+    Where the rows of W sum alike, the intercept makes up for any origin of the cuts. Elsewhere, as
+    with islands, it cannot, and only centred cuts treat both ends of the scale alike.
+    """
 
     n_classes: int
+    is_centred: bool = False
     name = "ordered probit"
     has_classes = True
 
@@ -40,14 +45,18 @@ class Ordered(Family):
         counts = np.bincount(y.astype(int), minlength=self.n_classes) + 0.01
         return np.log(np.diff(special.ndtri(np.cumsum(counts)[:-1] / counts.sum())))
 
+    def cuts(self, parameters: Array) -> Array:
+        cuts = np.append(0.0, np.cumsum(np.exp(parameters)))
+        return cuts - self.is_centred * cuts[-1] / 2
+
     def reported(self, parameters: Array) -> Array:
-        return np.cumsum(np.exp(parameters))
+        return self.cuts(parameters)[1:]
 
     def reported_slopes(self, parameters: Array) -> Array:
-        return np.tri(len(parameters)) * np.exp(parameters)
+        return (np.tri(len(parameters)) - self.is_centred / 2) * np.exp(parameters)
 
     def _edges(self, parameters: Array) -> Array:
-        return np.concatenate([[-_FAR, 0.0], self.reported(parameters), [_FAR]])
+        return np.concatenate([[-_FAR], self.cuts(parameters), [_FAR]])
 
     def tilt(
         self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size = None
@@ -61,8 +70,9 @@ class Ordered(Family):
         shrinkage = np.clip((at_low - at_high) ** 2 + high * at_high - low * at_low, 0, 1)
         on_cuts = np.bincount(y, at_high / scale, self.n_classes)[1:-1]
         on_cuts = on_cuts - np.bincount(y, at_low / scale, self.n_classes)[2:]
-        score = np.exp(parameters) * np.cumsum(on_cuts[::-1])[::-1]
-        return Tilted(log_mass, (at_low - at_high) / scale, shrinkage / variance, score)
+        gradient = (at_low - at_high) / scale
+        on_gaps = np.cumsum(on_cuts[::-1])[::-1] + self.is_centred * gradient.sum() / 2
+        return Tilted(log_mass, gradient, shrinkage / variance, np.exp(parameters) * on_gaps)
 
     def log_response(self, mean: Array, variance: Array, parameters: Array) -> Array:
         edges = (self._edges(parameters) - mean[:, None]) / np.sqrt(variance)[:, None]
