@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._linalg.algebra import independent_columns, inverse, inverse_root
 from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
@@ -163,15 +164,15 @@ class Alternatives:
         return self._aic(self._refit(replace(self._own, labels=labels), parameters=np.array([0.9])))
 
     def facts(self) -> dict[str, str]:
-        facts = {}
+        facts: dict[str, str] = {}
         if self.is_refitted:
             where = f"on {self.n_units:,} of the units" if self.is_part else "without the penalty"
-            facts[f"AIC {where}, as for the lines below"] = f"{self.own_aic:.2f}"
-        facts["AIC of the errors model"] = f"{self.errors_aic:.2f}"
+            facts[f"AIC {where}, as for the lines below"] = quoted(self.own_aic, ".2f")
+        facts["AIC of the errors model"] = quoted(self.errors_aic, ".2f")
         if self.nugget_aic is not None:
-            facts["AIC of the nugget model"] = f"{self.nugget_aic:.2f}"
+            facts["AIC of the nugget model"] = quoted(self.nugget_aic, ".2f")
         if (test := self.lag_from_features()).degrees:
-            facts["Test of the lag from features"] = str(test)
+            facts["Test of the lag from features"] = quoted(test)
         return facts
 
     def doubts(self, errors_fit: str, stronger_fit: str) -> list[str]:

@@ -8,6 +8,7 @@ from scipy import linalg, special
 
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._linalg.gaussian import BorderedGaussian
 from sklearn_spatial._models.likelihood.independent import IndependentFit, fit_independent
@@ -203,13 +204,13 @@ class LikelihoodInference:
         if not self.outcome.is_continuous:
             null = self._null.log_likelihood
             explained = 1 - self._marginal_log_likelihood() / null if null else 0.0
-            facts["Pseudo R² (McFadden, unconditional)"] = f"{explained:.4f}"
+            facts["Pseudo R² (McFadden, unconditional)"] = quoted(explained, ".4f")
         if not self.likelihood.is_independent:
             gain = max(maximum.log_likelihood - self._plain.log_likelihood, 0.0)
             ratio = ChiSquare(2 * gain, len(self.likelihood.estimated) - len(self._plain.curvature))
-            facts[f"Likelihood ratio to plain {self.outcome.name}"] = str(ratio)
-        facts["Log-likelihood"] = f"{maximum.log_likelihood:.2f}"
-        return facts | {"BIC": f"{bic:.2f}", "AIC": f"{aic:.2f}"}
+            facts[f"Likelihood ratio to plain {self.outcome.name}"] = quoted(ratio)
+        facts["Log-likelihood"] = quoted(maximum.log_likelihood, ".2f")
+        return facts | {"BIC": quoted(bic, ".2f"), "AIC": quoted(aic, ".2f")}
 
     def cautions(self) -> list[str]:
         limits, cautions = self.likelihood.limits, []

@@ -100,6 +100,10 @@ class LikelihoodResults(LatentResults[Kind]):
         variances = np.where(variances < 1.01 * LEAST_VARIANCE, 0, variances)
         return self.family.unit(self.parameters) * self.added.unit * np.sqrt(variances)
 
+    @property
+    def smooth_names(self) -> list[str]:
+        return list(self.added.splines)
+
     def attributes(self) -> dict[str, Any]:
         names = "n_iter", "log_likelihood", "aic", "bic"
         own = {f"{name}_": getattr(self, name) for name in names}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._models.likelihood.terms import FIELD, GROUPS
 from sklearn_spatial._types import Array
 
@@ -14,7 +15,8 @@ _ZERO = "its variance is estimated at zero, so the model is the same without it"
 
 def term_facts(results: Any) -> dict[str, str]:
     """Return a line for each added term."""
-    added, facts, scales = results.added, {}, list(results.random_scales)
+    added, scales = results.added, list(results.random_scales)
+    facts: dict[str, str] = {}
     if (mesh := added.mesh) is not None:
         text = f"Matérn, on {len(mesh.nodes):,} nodes at a resolution of {mesh.spacing:.3g}"
         text += "" if added.has_range else f", with its range fixed at {results.field_range:g}"
@@ -25,7 +27,7 @@ def term_facts(results: Any) -> dict[str, str]:
         text = (
             f"{degrees:.2f} beside its linear term" if degrees >= 0.005 else "0.00: a straight line"
         )
-        facts[f"Effective degrees of freedom of {name}"] = text
+        facts[f"Effective degrees of freedom of {name}"] = quoted(degrees, text=text)
     return facts
 
 

@@ -109,9 +109,7 @@ class TobitResults(LikelihoodResults[Tobit]):
         mean, variance = self.evaluate(X, latent, latent, distant, whole=True).T
         if not (self.added.random_names and self.uses_labels):
             variance = variance + estimation_variance(self, X, self.uses_labels)
-        half = critical_value(alpha) * np.sqrt(
-            variance + estimation_variance(self, X, self.uses_labels)
-        )
+        half = critical_value(alpha) * np.sqrt(variance)
         low, high = np.clip([mean - half, mean + half], *self.bounds)
         # Where nearly all is censored, the mean would lie just outside.
         centre = self.predict(X)
