@@ -10,7 +10,7 @@ from sklearn import pipeline
 from sklearn.utils.metaestimators import available_if
 
 from sklearn_spatial import inspection
-from sklearn_spatial._pipeline.columns import Columns, columns_read, union
+from sklearn_spatial._pipeline.columns import ColumnsRead, columns_read, union
 from sklearn_spatial._pipeline.step import FeatureStep, Plan
 from sklearn_spatial._pipeline.table import is_frame, names_of
 from sklearn_spatial._types import Array
@@ -81,7 +81,7 @@ class Pipeline(pipeline.Pipeline):
     """
 
     # In a slice, what the steps that were cut off read.
-    _later: Columns | None = None
+    _later: ColumnsRead | None = None
     # What fit settled for each step, by its path. Slices share the dictionary.
     _plans: dict[str, Plan] | None = None
     _names_in: list[str] | None = None
@@ -185,7 +185,7 @@ class Pipeline(pipeline.Pipeline):
         return model
 
     @staticmethod
-    def _read_by(steps: list[Any], later: Columns | None) -> Columns:
+    def _read_by(steps: list[Any], later: ColumnsRead | None) -> ColumnsRead:
         return union(columns_read(*steps), later or columns_read())
 
     def _plain(self, params: dict[str, Any], is_fit: bool = False) -> pipeline.Pipeline:
@@ -218,7 +218,7 @@ class Pipeline(pipeline.Pipeline):
             self._X = X.copy() if hasattr(X, "copy") else copy(X)
 
 
-def _wrapped(outer: pipeline.Pipeline, later: Columns, path: str) -> pipeline.Pipeline:
+def _wrapped(outer: pipeline.Pipeline, later: ColumnsRead, path: str) -> pipeline.Pipeline:
     """Return a plain copy of a Pipeline, with a `FeatureStep` before every spatial step."""
     steps: list[tuple[str, Any]] = []
     for name, step in reversed(outer.steps):

@@ -25,7 +25,7 @@ _ROLES = {
 _GRIDS = ("param_grid", "param_distributions")
 
 
-class Columns(TypedDict):
+class ColumnsRead(TypedDict):
     """The names or positions that some estimators read. A dictionary, since it is stored."""
 
     aside: list[Hashable]  # Read as they are in X, and no features.
@@ -70,9 +70,9 @@ def _selected(selection: Any) -> list[Hashable]:
     return [item if isinstance(item, str) else 0 for item in items]
 
 
-def columns_read(*estimators: Any) -> Columns:
+def columns_read(*estimators: Any) -> ColumnsRead:
     """Return the columns that some estimators, or weights given to ``fit``, read."""
-    found = Columns(aside=[], features=[], is_spatial=False)
+    found = ColumnsRead(aside=[], features=[], is_spatial=False)
     for owner, name, value in parameters(list(estimators)):
         found["is_spatial"] |= _is_ours(value)
         if isinstance(value, FrozenEstimator):
@@ -91,8 +91,8 @@ def columns_read(*estimators: Any) -> Columns:
     return found
 
 
-def union(first: Columns, second: Columns) -> Columns:
-    return Columns(
+def union(first: ColumnsRead, second: ColumnsRead) -> ColumnsRead:
+    return ColumnsRead(
         aside=list(dict.fromkeys(first["aside"] + second["aside"])),
         features=list(dict.fromkeys(first["features"] + second["features"])),
         is_spatial=first["is_spatial"] or second["is_spatial"],

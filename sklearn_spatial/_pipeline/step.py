@@ -15,7 +15,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
-from sklearn_spatial._pipeline.columns import Columns, columns_read, parameters
+from sklearn_spatial._pipeline.columns import ColumnsRead, columns_read, parameters
 from sklearn_spatial._pipeline.table import SplitTable, as_frame, is_frame, names_of, take
 from sklearn_spatial._rows.table import count_rows
 from sklearn_spatial._types import Array
@@ -30,7 +30,7 @@ _SAME_ROWS = (
 class Plan(TypedDict):
     """What the fit of a step settled. A dictionary, since it is stored."""
 
-    later: Columns  # What the later steps read.
+    later: ColumnsRead  # What the later steps read.
     # The set-aside columns that the step gets. With None it gets the features in their own form.
     given: list[str] | None
     is_array: bool  # Whether its input had no names.
@@ -47,7 +47,7 @@ class FeatureStep(BaseEstimator):
     It takes a table or a `SplitTable`, and returns a `SplitTable` unless it ``joins`` its result.
     """
 
-    def __init__(self, step: Any, name: str, later: Columns, joins: bool = False) -> None:
+    def __init__(self, step: Any, name: str, later: ColumnsRead, joins: bool = False) -> None:
         self.step = step
         self.name = name
         self.later = later

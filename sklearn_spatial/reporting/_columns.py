@@ -136,6 +136,7 @@ def of_statsmodels(result: Any, kinds: list[str]) -> Column:
     return Column(panels, TermNames.of(table.index, sources, {}), foot)
 
 
+@np.errstate(all="ignore")  # A weight of zero makes statsmodels' likelihood infinite.
 def _statsmodels_foot(result: Any) -> dict[str, str]:
     model, name = result.model, type(result.model).__name__
     link = type(model.family.link).__name__.lower() if hasattr(model, "family") else None
@@ -157,7 +158,6 @@ def _statsmodels_foot(result: Any) -> dict[str, str]:
     statistics = [("R²", "rsquared", 4), ("Pseudo R² (McFadden)", "prsquared", 4)]
     statistics += [("Log-likelihood", "llf", 2), ("AIC", "aic", 2)]
     for row, key, decimals in [*statistics, ("BIC", "bic_llf" if link else "bic", 2)]:
-        with np.errstate(all="ignore"):  # A weight of zero makes its likelihood infinite.
-            value = getattr(result, key, np.nan) if foot["Method"] != name else np.nan
+        value = getattr(result, key, np.nan) if foot["Method"] != name else np.nan
         foot[row] = f"{value:.{decimals}f}" if np.isfinite(value) else ""
     return foot
