@@ -18,6 +18,7 @@ from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._models.likelihood.tobit_results import TobitResults
 from sklearn_spatial._models.linear.residual_tests import least_squares_tests
 from sklearn_spatial._models.specification import run_tests
+from sklearn_spatial._pipeline.columns import columns_read
 from sklearn_spatial._regression.design import make_design
 from sklearn_spatial._regression.links import LINKS, information
 from sklearn_spatial._rows.table import Rows
@@ -109,7 +110,9 @@ def dependence_tests(estimator: Any, X: Any, y: Any, W: Any) -> pd.DataFrame:
     labels = target_values(y, training)
 
     width = len(training.feature_columns)
-    if width < np.shape(X)[1] and getattr(estimator, "n_features_in_", width) == width:
+    is_located = set(columns_read(W)["aside"]) & set(columns_read(estimator)["aside"])
+    is_narrow = not is_located and getattr(estimator, "n_features_in_", width) == width
+    if is_narrow and width < np.shape(X)[1]:
         rows = Rows(X)
         X = (rows.features if rows.names is None else rows.frame)(training.feature_columns)
     try:

@@ -10,9 +10,10 @@ from sklearn import pipeline
 from sklearn.utils.metaestimators import available_if
 
 from sklearn_spatial import inspection
-from sklearn_spatial._pipeline.columns import ColumnsRead, columns_read, union
+from sklearn_spatial._pipeline.columns import ColumnsRead, columns_read, parameters, union
 from sklearn_spatial._pipeline.step import FeatureStep, Plan
 from sklearn_spatial._pipeline.table import is_frame, names_of
+from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._types import Array
 from sklearn_spatial.inspection._chain import Chain
 
@@ -28,6 +29,8 @@ def _delegated(name: str) -> Any:
         if is_fit:
             self._begin_fit()
         plain = self._plain(params, is_fit)
+        if is_fit and args and isinstance(args[0], pd.Series) and _may_gain_index(plain, X):
+            args = args[0].reset_index(drop=True), *args[1:]
         result = getattr(plain, name)(X, *args, **params)
         if is_fit:
             self._end_fit(plain, X)
@@ -35,6 +38,13 @@ def _delegated(name: str) -> Any:
 
     method.__module__ = __name__
     return available_if(lambda self: getattr(pipeline.Pipeline(self.steps), name))(method)
+
+
+def _may_gain_index(plain: pipeline.Pipeline, X: Any) -> bool:
+    """Tell whether an array may reach the model as a frame, to keep a position beyond its end."""
+    given = [value for _, name, value in parameters(plain.steps[-1]) if name == "coords"]
+    keys = {key for value in given for key in names_in(value) or [] if isinstance(key, int)}
+    return not isinstance(X, pd.DataFrame) and max(keys, default=-1) >= len(keys)
 
 
 def _model_has(name: str) -> Callable[["Pipeline"], Any]:

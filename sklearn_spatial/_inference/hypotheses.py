@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special, stats
 
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._inference.report import is_rescaled
+from sklearn_spatial._inference.report import cluster_counts, is_rescaled
 from sklearn_spatial._inference.results import LAG_NAMES, LagResults
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._rows.table import count_rows, examples
@@ -62,13 +62,9 @@ def wald(results: LagResults, table: pd.DataFrame, R: Array, q: Array) -> pd.Ser
     if is_rescaled(table).any() and not q.any() and jacobian[:, :n_coefficients].any(axis=1).all():
         jacobian = jacobian * (np.arange(jacobian.shape[1]) < n_coefficients)
     covariance = R @ jacobian @ results.covariance @ jacobian.T @ R.T
-    training, degrees = results.training, len(q)
-    clusters = (
-        np.zeros((0, 0)) if training.clusters is None else training.clusters[training.labelled]
-    )
-    count = min((len(np.unique(each)) for each in np.atleast_2d(clusters.T)), default=np.inf)
+    degrees, count = len(q), min(cluster_counts(results.training), default=np.inf)
     if count <= degrees or not independent_columns(covariance).all():
-        cause = f"There are only {count} clusters. " * (training.clusters is not None)
+        cause = f"There are only {count} clusters. " * (count < np.inf)
         raise ValueError(
             f"The covariance of these {degrees} constraints is singular, so they have no joint "
             f"test. {cause}Test fewer at once."

@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from sklearn_spatial._pipeline.columns import ColumnsRead, columns_read, parameters
 from sklearn_spatial._pipeline.table import SplitTable, as_frame, is_frame, names_of, take
-from sklearn_spatial._rows.table import count_rows
+from sklearn_spatial._rows.table import count_rows, examples
 from sklearn_spatial._types import Array
 
 _SAMPLE = 50
@@ -35,6 +35,7 @@ class Plan(TypedDict):
     given: list[str] | None
     is_array: bool  # Whether its input had no names.
     names_in: list[str]
+    returned: list[str]  # The columns of its result, as it calls them.
     # The name of each column of its result; None for the copy of one that is set aside.
     names_out: list[str | None]
     positions: dict[str, int]
@@ -71,12 +72,18 @@ class FeatureStep(BaseEstimator):
         if (plan := self.plan) is None:  # The step was fitted outside this Pipeline.
             return self._first_run(X, lambda features: self.step.transform(features, **params))
         table = self._split(X, [])
+        named = [name for name in plan["positions"] if name in self.later["aside"]]
+        if named and not (table.aside or is_frame(table.features)):
+            raise ValueError(
+                f"X is an array, so it lacks the columns {examples(named)}, which the model reads "
+                "by name. Pass a DataFrame, as in fit."
+            )
         features = self._input(table, plan["given"])
         if plan["is_array"] and is_frame(features):  # A slice gets the joined table.
             features = features.to_numpy()
         result = self.step.transform(features, **params)
         self._check_rows(features, result)
-        return self._output(table, result, plan)
+        return self._output(table, self._as_in_fit(result, plan["returned"]), plan)
 
     def inverse_transform(self, X: Any, **params: Any) -> Any:
         assert self.plan is not None
@@ -145,6 +152,7 @@ class FeatureStep(BaseEstimator):
             given=given,
             is_array=not is_frame(features),
             names_in=names_in,
+            returned=names_of(result),
             names_out=self._final_names(table, result, names, given or [], bool(errors)),
             positions={},
             joined=[],
@@ -199,12 +207,6 @@ class FeatureStep(BaseEstimator):
         return final
 
     def _output(self, table: SplitTable, result: Any, plan: Plan) -> Any:
-        if len(names_of(result)) != len(plan["names_out"]):
-            raise ValueError(
-                f"{self._title} returns {len(names_of(result))} columns, and returned "
-                f"{len(plan['names_out'])} in fit. Use a transformer that remembers its columns, "
-                "such as OneHotEncoder in place of get_dummies."
-            )
         names = [name for name in plan["names_out"] if name is not None]
         if len(names) < len(plan["names_out"]):
             result = take(result, [at for at, n in enumerate(plan["names_out"]) if n is not None])
@@ -219,6 +221,20 @@ class FeatureStep(BaseEstimator):
         if not plan["joined"]:
             plan["positions"], plan["joined"] = table.positions, table.order(table.aside)
         return table.joined(table.aside) if self.joins else table
+
+    def _as_in_fit(self, result: Any, returned: list[str]) -> Any:
+        """Return a result with its columns in the order that they had in fit."""
+        names = names_of(result)
+        is_named = is_frame(result) and returned != [f"x{at}" for at in range(len(returned))]
+        if names == returned or (len(names) == len(returned) and not is_named):
+            return result
+        if sorted(names) == sorted(returned):
+            return take(result, [names.index(name) for name in returned])
+        raise ValueError(
+            f"{self._title} returns other columns than in fit: they differ in "
+            f"{examples(sorted(set(names) ^ set(returned)))}. Pass the columns of the fit, and use "
+            "transformers that remember theirs, such as OneHotEncoder in place of get_dummies."
+        )
 
     @property
     def _title(self) -> str:

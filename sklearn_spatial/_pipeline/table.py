@@ -68,6 +68,8 @@ class SplitTable:
         """Begin with nothing set aside. Positions among ``keys`` are those in ``X``."""
         if isinstance(X, list | tuple) and len(X) and isinstance(X[0], list | tuple | np.ndarray):
             X = pd.DataFrame(X).to_numpy()
+        if isinstance(nw.from_native(X, pass_through=True), nw.LazyFrame):
+            raise TypeError(f"A {type(X).__name__} is lazy. Collect or compute it first.")
         names, is_pandas = names_of(X), isinstance(X, pd.DataFrame | pd.Series)
         labels = list(X.columns) if isinstance(X, pd.DataFrame) else []
         by_position: dict[Hashable, str] = {}
@@ -78,7 +80,7 @@ class SplitTable:
                 by_position[key] = names[key]
         backend = None
         if is_frame(X) and not is_pandas:
-            backend = str(nw.from_native(X, eager_only=True).implementation)
+            backend = str(nw.from_native(X).implementation)
         geometry = getattr(X, "active_geometry_name", None) if is_pandas else None
         return cls(X, names, {}, {}, by_position, X.index if is_pandas else None, backend, geometry)
 

@@ -70,7 +70,7 @@ def _foot(chain: Chain, results: Any) -> dict[str, str]:
     facts, training = results.facts(), results.training
     method = facts["Method"].partition(",")[0]
     foot = {
-        "N": f"{training.labelled.sum():,}",
+        "N": f"{report.counted(training).sum():,}",
         "Model": results.model_name,
         "Method": "maximum likelihood" if method.startswith("plain") else method,
     }
@@ -80,8 +80,7 @@ def _foot(chain: Chain, results: Any) -> dict[str, str]:
         foot[f"Neighbours in {name}"] = f"{graph.nnz / graph.shape[0]:.1f}"
     foot["Sampling weights"] = "yes" * training.is_weighted
     foot["Covariance"] = re.split(r", [\d,]+ (?:\w+ )*clusters", facts.get("Covariance", ""))[0]
-    if training.clusters is not None:
-        counts = [len(np.unique(c)) for c in np.atleast_2d(training.clusters[training.labelled].T)]
+    if counts := report.cluster_counts(training):
         names = names_in(chain.model.cluster) or []
         ends = [f" ({name})" for name in names] if len(names) == len(counts) else [""] * len(counts)
         foot["Clusters"] = ", ".join(f"{n:,}{end}" for n, end in zip(counts, ends, strict=True))

@@ -387,6 +387,27 @@ def test_a_fresh_index_in_the_same_order_is_no_fault():
     assert_same(make_pipeline(step, model()), X, X[NUMBERS] - X[NUMBERS].mean())
 
 
+def test_columns_at_prediction_are_matched_to_those_of_the_fit():
+    class Logs(Halved):
+        def transform(self, X):
+            return np.log(X)
+
+    pipe = make_pipeline(Logs(), model()).fit(X, y)
+    np.testing.assert_array_equal(pipe.predict(X.iloc[:, ::-1]), pipe.predict(X))
+    with pytest.raises(ValueError, match="lacks the columns 'east', 'north'"):
+        pipe.predict(X.to_numpy())
+    given = X.assign(wall=TOWN["wall"].replace("wood", "brick"))
+    pipe = make_pipeline(FunctionTransformer(pd.get_dummies), model()).fit(given, y)
+    with pytest.raises(ValueError, match="differ in 'wall_brick', 'wall_wood'"):
+        pipe.predict(given.replace("brick", "wood"))
+
+
+def test_an_array_that_shrinks_below_its_coordinates_takes_any_target():
+    pipe = make_pipeline(SelectKBest(f_regression, k=1), model(KNNWeights(5, [1, 3])))
+    found = pipe.fit(X.to_numpy(), pd.Series(y, X.index))[-1].rho_
+    assert found == pytest.approx(by_hand(X[["size"]])[0].rho_)
+
+
 def test_a_missing_column_is_named():
     pipe = make_pipeline(StandardScaler(), model())
     with pytest.raises(ValueError, match="'north'"):
