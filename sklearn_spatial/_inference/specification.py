@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._linalg.algebra import inverse_root
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._regression.instruments import Instruments
 from sklearn_spatial._types import Array
+
+RESIDUALS, FEATURES, TWO_LAGS = "residual dependence", "lagged features", "lag from features"
 
 # The usual rule of thumb for the first stage's F.
 WEAK_INSTRUMENTS = 10.0
@@ -113,3 +116,12 @@ def with_stable_region(table: pd.DataFrame, rows: Array, limits: Array | float) 
     table.iloc[rows, table.columns.get_loc("ci_low")] = -limits
     table.iloc[rows, table.columns.get_loc("ci_high")] = limits
     return table
+
+
+def likelihood_facts(log_likelihood: float, n_parameters: int, n: int) -> dict[str, str]:
+    """Return the summary's lines on a fit that maximises the likelihood of n independent units."""
+    criteria = {"AIC": 2, "BIC": np.log(n)}
+    return {"Log-likelihood": quoted(log_likelihood, ".2f")} | {
+        name: quoted(price * n_parameters - 2 * log_likelihood, ".2f")
+        for name, price in criteria.items()
+    }

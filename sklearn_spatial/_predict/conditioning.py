@@ -18,7 +18,7 @@ from sklearn_spatial._predict.evidence import Evidence, Outgoing, TrainingLabels
 from sklearn_spatial._regression.choices import Choice, choose
 from sklearn_spatial._regression.links import Link, normal_scores
 from sklearn_spatial._regression.plain import fit_plain
-from sklearn_spatial._regression.ranks import feature_ranks
+from sklearn_spatial._regression.ranks import invariant_ranks
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
@@ -42,7 +42,7 @@ _SHARE_SCALE = 3.0
 def assign_folds(features: Array, seed: int) -> Array:
     """Split the training units into the groups whose labels are hidden together."""
     folds = np.random.default_rng(seed).permutation(len(features)) % N_FOLDS
-    return folds.astype(np.int8)[feature_ranks(features)]
+    return folds.astype(np.int8)[invariant_ranks(features)]
 
 
 def _tolerance(n: int) -> float:

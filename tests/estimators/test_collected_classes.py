@@ -1,5 +1,7 @@
 """Classifiers on weighted, clustered, repeated and incomplete data."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -182,12 +184,13 @@ def test_regions_give_the_errors_of_whole_draws(monkeypatch):
     whole = errors(model)
     for module in (copula, inference, sampling):
         monkeypatch.setattr(module, "LARGE", 10_000)
+    model = copy.deepcopy(model)  # Without the cached errors.
     assert results_of(model).inference._sampling._regions is not None
     assert_allclose(errors(model), whole, rtol=0.06)
 
 
 @pytest.mark.parametrize("kind", [SpatialProbitGMM, SpatialLogitLGMM, SpatialMultinomialGMM])
-def test_separating_dummies_are_named_and_a_penalty_tames_them(kind):
+def test_separating_dummies_are_named_and_a_penalty_keeps_them_finite(kind):
     states = np.arange(N) % 20
     wide = X.join(pd.get_dummies(states, prefix="state", drop_first=True))
     target = np.where(states == 3, 1, np.where(states == 7, 0, y))

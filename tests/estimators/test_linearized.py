@@ -4,7 +4,6 @@ import statsmodels.api as sm
 from dense import index_of, inverse, parameters, standardized
 from numpy.testing import assert_allclose
 from scipy import special
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
@@ -91,12 +90,11 @@ def test_adjusting_rescales_the_coefficients_and_their_errors_follow(structural)
     assert_allclose(results_of(adjusted).covariance, expected, atol=1e-8)
 
 
-def test_an_unstable_estimate_is_replaced_with_one_warning():
+def test_an_unstable_estimate_is_replaced_and_the_summary_says_so(recwarn):
     sample = make_spatial_classification(600, rho=0.85, structural=True, random_state=0)
     X, y = sample.data, sample.target
-    with pytest.warns(ConvergenceWarning, match="outside the stable region") as caught:
-        model = SpatialLogitLGMM(sample.W, conditional=False).fit(X, y)
-    assert len(caught) == 1
+    model = SpatialLogitLGMM(sample.W, conditional=False).fit(X, y)
+    assert not recwarn and "outside the stable region" in model.summary().cautions[0]
     assert model.linearized_params_[-1] > 1 and abs(model.rho_ - 0.85) < 0.1
     plain = LogisticRegression(C=1e9).fit(X, y)
     assert log_loss(y, model.predict_proba(X)) < log_loss(y, plain.predict_proba(X))

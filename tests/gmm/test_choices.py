@@ -141,9 +141,7 @@ def test_an_absorbing_class_gives_no_warning_and_no_base_level_matters(kind):
     target, found = y.where(table["rural"], "urban"), []
     for base in ("farm", "urban"):
         formula = f"slope + C(before, contr.treatment({base!r}))"
-        model = kind(
-            W, formula=formula, conditional=False, available={"farm": "rural", "forest": "rural"}
-        )
+        model = kind(W, formula=formula, available={"farm": "rural", "forest": "rural"})
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             found.append(model.fit(table, target).predict_proba(table))

@@ -1,4 +1,4 @@
-"""Clusters in several ways, and what too few of them cannot give."""
+"""Clusters in several ways, and what too few of them cannot give; and the summary's other lines."""
 
 import numpy as np
 import pandas as pd
@@ -127,3 +127,18 @@ def test_the_quadratic_moment_has_a_caution_at_a_strong_lag(rho, is_due):
     model = spatial.LocalLagRegressor(drawn.W, coords=drawn.coords, bandwidth=0.5, quadratic=True)
     model.fit(drawn.data, drawn.target)
     assert ("Compare with quadratic=False" in text(model)) == is_due
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "y"),
+    [
+        (spatial.SpatialLagRegressor, sm.OLS, LATENT),
+        (spatial.SpatialProbitLGMM, sm.Probit, 1 * (LATENT > 0)),
+        (spatial.SpatialMultinomialGMM, sm.MNLogit, np.digitize(LATENT, [-1, 1])),
+    ],
+)
+def test_a_plain_fit_has_the_likelihood_and_criteria_of_statsmodels(ours, theirs, y):
+    peer = theirs(y, sm.add_constant(X)).fit(disp=False)
+    for weights in (None, np.full(N, 2.0)):
+        found = ours().fit(X, y, sample_weight=weights).summary().statistics["value"]
+        assert_allclose(found[["Log-likelihood", "AIC", "BIC"]], [peer.llf, peer.aic, peer.bic])

@@ -10,6 +10,7 @@ from scipy import special
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.sandwich import cluster_counts, too_few_clusters
 from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
 from sklearn_spatial._models.gmm.control_function import first_stage_error
@@ -225,15 +226,15 @@ class MomentInference:
         fitted = self.problem.log_likelihood([index.choice for index in self.indices])
         explained = 1 - fitted / self._null_log_likelihood if self._null_log_likelihood else 0.0
         facts = {"Covariance": self._cov_type + clustered}
-        facts["Pseudo R² (McFadden, unconditional)"] = f"{explained:.4f}"
+        facts["Pseudo R² (McFadden, unconditional)"] = quoted(explained, ".4f")
         if self._is_overidentified:
-            facts["Over-identification (Hansen J)"] = str(self.overidentification)
+            facts["Over-identification (Hansen J)"] = quoted(self.overidentification)
         if self._has_lag.any():
-            facts["Instrument strength (first-stage F)"] = f"{self.instrument_strength:.1f}"
+            facts["Instrument strength (first-stage F)"] = quoted(self.instrument_strength, ".1f")
         if (first_stage := self.first_stage) is not None:
             at = self.problem.n_beta - 1 - np.arange(len(first_stage.positions))
-            facts[STRENGTH] = f"{first_stage.strength(self._clusters):.1f}"
-            facts[EXOGENEITY] = str(
+            facts[STRENGTH] = quoted(first_stage.strength(self._clusters), ".1f")
+            facts[EXOGENEITY] = quoted(
                 exogeneity_test(self.theta[at], self.covariance[np.ix_(at, at)])
             )
         return facts

@@ -5,12 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from sklearn_spatial._data.panel import places_of
+from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._inference.sandwich import sums_by
-from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._inference.specification import FEATURES, RESIDUALS, ChiSquare
 from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._models.gmm.full import fit_gmm
+from sklearn_spatial._models.gmm.inference import MomentInference
 from sklearn_spatial._models.gmm.influence import Influence, marginal_influence
 from sklearn_spatial._models.gmm.problem import Index, Period, Problem
+from sklearn_spatial._models.gmm.results import problem_of
 from sklearn_spatial._models.gmm.simulation import Simulator, draw_classes
+from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.ranks import feature_ranks
 from sklearn_spatial._types import Array
@@ -98,3 +104,31 @@ def choice_residual_dependence(
         parts -= np.vstack(moves) @ slopes.T
         covariance *= max(1.0, np.sum(sums_by(places, parts) ** 2) / np.sum(parts**2))
     return ChiSquare(float(excess @ inverse(covariance) @ excess), k)
+
+
+def choice_tests(results: LagResults) -> dict[str, ChiSquare]:
+    """Test at the full GMM estimate without a penalty: the others are not consistent."""
+    training = results.training
+    if training.linked == ["error_W"]:
+        return {}
+    settings = results.settings | {"C": np.inf, "inverse": "exact", "instrument_order": 2}
+    first_stage = FirstStage.of(training, settings)
+    problem = problem_of(training, settings, first_stage)
+    theta = fit_gmm(problem, second_step="instruments", max_iter=200, tol=1e-2).theta
+    inference = MomentInference(
+        problem,
+        theta,
+        lambda each: marginal_influence(problem, theta, each.indices),
+        cov_type="spatial",
+        seed=results.seed,
+        clusters=results.clusters,
+        is_weighted=training.is_weighted,
+        first_stage=first_stage,
+    )
+    tests = {FEATURES: inference.overidentification}
+    if "error_W" not in training.linked and not training.is_weighted:
+        places, seed = places_of(training), results.seed
+        tests[RESIDUALS] = choice_residual_dependence(
+            problem, theta, inference.indices, places, seed
+        )
+    return tests

@@ -13,7 +13,8 @@ from sklearn_spatial._inference.curves import BinaryCurve, Curve, MultinomialCur
 from sklearn_spatial._inference.response import Response
 from sklearn_spatial._inference.results import LAG_NAMES, LagResults, Terms, flat_labels
 from sklearn_spatial._inference.sandwich import cluster_cautions, saturating_terms
-from sklearn_spatial._inference.specification import with_stable_region
+from sklearn_spatial._inference.specification import likelihood_facts, with_stable_region
+from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.gmm.choice_sets import ChoiceSets
 from sklearn_spatial._models.gmm.control_function import ControlFunction
 from sklearn_spatial._models.gmm.inference import MomentInference
@@ -25,7 +26,7 @@ from sklearn_spatial._models.gmm.influence import (
 )
 from sklearn_spatial._models.gmm.linearized import FALLBACK_EDGE, STRONG_LAG, better_classes
 from sklearn_spatial._models.gmm.marginal import penalise_if_separated
-from sklearn_spatial._models.gmm.problem import Problem, make_problem
+from sklearn_spatial._models.gmm.problem import Problem, information_at_zero, make_problem
 from sklearn_spatial._models.gmm.user_scale import UserScale
 from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._predict.conditioning import Conditioning
@@ -306,7 +307,15 @@ class GMMResults(LagResults):
         }
 
     def fit_facts(self) -> dict[str, str]:
-        return self.inference.facts()
+        training, problem, facts = self.training, self.inference.problem, self.inference.facts()
+        if training.linked or training.is_weighted or self.is_penalised or self.control:
+            return facts
+        n = sum(
+            np.count_nonzero(period.weigh(np.ones(len(period.y)))) for period in problem.periods
+        )
+        k = independent_columns(information_at_zero(problem.periods, problem.size)).sum()
+        maximum = self.inference.plain.log_likelihood * n / problem.total_weight
+        return facts | likelihood_facts(maximum, k, int(n))
 
     def cautions(self) -> list[str]:
         problem, cautions = self.inference.problem, []

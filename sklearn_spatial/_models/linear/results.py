@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from sklearn_spatial._data.panel import places_of
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.curves import Curve
@@ -18,7 +19,8 @@ from sklearn_spatial._inference.sandwich import (
     counted_units,
     observed_covariance,
 )
-from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._inference.specification import FEATURES, RESIDUALS, ChiSquare
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._models.linear.endogenous import (
     EXOGENEITY,
@@ -27,7 +29,10 @@ from sklearn_spatial._models.linear.endogenous import (
     exogeneity_test,
 )
 from sklearn_spatial._models.linear.prediction import Equations, expected_deviation, precisions
-from sklearn_spatial._models.linear.residual_tests import linear_lagged_features
+from sklearn_spatial._models.linear.residual_tests import (
+    linear_lagged_features,
+    linear_residual_dependence,
+)
 from sklearn_spatial._models.linear.two_stage import LinearLagFit, Outside, fit_linear_lag
 from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults, design_of, on_user_scale
 from sklearn_spatial._predict.filters import lag_graphs
@@ -265,10 +270,27 @@ class LinearResults(UnitLagResults):
             return ChiSquare(0.0, 0)
         if self.is_penalised or not self.training.labelled.all():
             return ChiSquare(omitted="it needs every target, and no penalty")
-        return linear_lagged_features(self.two_stage, self.regressors, stage.outside, self.clusters)
+        return linear_lagged_features(
+            self.two_stage, self._regressors, stage.outside, self.clusters
+        )
+
+    def residual_tests(self) -> dict[str, ChiSquare]:
+        """Test for dependence among the residuals, and for lagged features that they follow."""
+        training, found, stage = self.training, self.two_stage, self._first_stage
+        if not training.labelled.all():  # The errors at gaps pass to the units around them.
+            return {}
+        W, columns = training.graphs["W"], training.features
+        if stage is not None:
+            columns = np.hstack([columns[:, stage.is_exogenous], stage.instruments])
+        lagged = W @ columns
+        lagged -= self.design.has_intercept * lagged.mean(axis=0)
+        return {
+            RESIDUALS: linear_residual_dependence(found, self._regressors, W, places_of(training)),
+            FEATURES: linear_lagged_features(found, self._regressors, lagged, self.clusters),
+        }
 
     @property
-    def regressors(self) -> Array:
+    def _regressors(self) -> Array:
         """The columns of theta: the design, and the lagged target for each lag."""
         found, codes = self.two_stage, self.training.period_codes
         members = (
@@ -291,10 +313,11 @@ class LinearResults(UnitLagResults):
         mean = self.means(self.trained)[known, 0]
         (own, shared), (_, other) = np.cov(training.y[known], mean, aweights=weights, ddof=0)
         explained = shared**2 / (own * other) if other > 1e-20 * own > 0 else 0.0
-        facts = {"Sum of squared residuals": f"{self.residuals @ self.residuals:.6g}"}
-        facts["R² (squared correlation, unconditional)"] = f"{explained:.4f}"
+        facts: dict[str, str] = {}
+        facts["Sum of squared residuals"] = quoted(self.residuals @ self.residuals, ".6g")
+        facts["R² (squared correlation, unconditional)"] = quoted(explained, ".4f")
         if self.graph is not None:
-            facts["Instrument strength (first-stage F)"] = f"{self.first_stage:.1f}"
+            facts["Instrument strength (first-stage F)"] = quoted(self.first_stage, ".1f")
         return facts
 
     def fit_facts(self) -> dict[str, str]:
@@ -302,9 +325,15 @@ class LinearResults(UnitLagResults):
         covariance = f"allows for {allowed}" if allowed else "independent, of one variance"
         facts = {"Covariance": covariance} | self.goodness_of_fit()
         if (stage := self._first_stage) is not None:
-            facts[STRENGTH] = f"{stage.strength(self.clusters):.1f}"
-            facts[EXOGENEITY] = str(self._exogeneity(stage))
-            facts["Over-identification (Hansen J)"] = str(self._overidentification(stage))
+            facts[STRENGTH] = quoted(stage.strength(self.clusters), ".1f")
+            facts[EXOGENEITY] = quoted(self._exogeneity(stage))
+            facts["Over-identification (Hansen J)"] = quoted(self._overidentification(stage))
+        elif not (self.graph or self.training.is_weighted or self.is_penalised):
+            errors = self.residuals[counted_units(self.training)]
+            n, variance = len(errors), max(np.mean(errors**2), 1e-300)
+            maximum = -n / 2 * (1 + np.log(2 * np.pi * variance))
+            k = np.count_nonzero(self.design.matrix.any(axis=0))
+            facts |= specification.likelihood_facts(maximum, int(k), n)
         return facts
 
     def cautions(self) -> list[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._inference.specification import ChiSquare
+from sklearn_spatial._inference.summary import quoted
 from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults
 from sklearn_spatial._models.local.errors import LocalErrors
 from sklearn_spatial._models.local.mixed import Surface
@@ -105,16 +106,16 @@ def window_facts(
     return {
         "Bandwidth": size + ", by cross-validation" * (settings["bandwidth"] == "cv"),
         "Varies over the map": ", ".join(varying),
-        "Local degrees of freedom": f"{errors.degrees:.1f}",
+        "Local degrees of freedom": quoted(errors.degrees, ".1f"),
     }
 
 
 def lag_facts(local: LocalPart, lags: Array, test: ChiSquare) -> dict[str, str]:
     """Return the summary's lines on the local lag."""
     return {
-        "Shrinkage of the lag (prior sd)": f"{local.surface.spread * local.lag_unit:.2g}",
+        "Shrinkage of the lag (prior sd)": quoted(local.surface.spread * local.lag_unit, ".2g"),
         "Local lag (min, quartiles, max)": quartiles(lags),
-        "Test of a constant lag": str(test),
+        "Test of a constant lag": quoted(test),
     }
 
 
