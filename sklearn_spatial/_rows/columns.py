@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sklearn_spatial._rows.fields import names_in
-from sklearn_spatial._rows.table import Rows, as_numbers
-from sklearn_spatial._rows.variable import levels_of
+from sklearn_spatial._rows.labels import read_labels
+from sklearn_spatial._rows.table import Rows, as_numbers, describe_rows
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -25,6 +24,7 @@ COLUMN_PARAMETERS = (
 _SINGLE = ("exposure", "trials")
 _MAY_BE_MISSING = ("alternatives", "available")
 _FIT_ONLY = ("instruments",)
+_FILL = "Drop those rows, or fill the values in."
 
 
 def column_names(parameter: str, value: Any) -> list[Hashable]:
@@ -55,30 +55,33 @@ class NamedColumns:
     def learn(cls, parameter: str, names: list[Hashable], rows: Rows) -> "NamedColumns":
         if parameter != "random_effects":
             return cls(parameter, names)
-        levels = [np.array(levels_of(rows.column(name, parameter))) for name in names]
-        return cls(parameter, names, levels)
+        found = cls(parameter, names)
+        found.levels = [
+            np.array(read_labels(rows.column(name, parameter), found._title(name)).levels)
+            for name in names
+        ]
+        return found
+
+    def _title(self, name: Hashable) -> str:
+        return f"{self.parameter} (column {name!r})"
 
     def read(self, rows: Rows) -> Array:
         """Return floats, or codes for labels. Levels that the fit lacked get -1, -2 and so on."""
         found = []
         for k, name in enumerate(self.names):
-            column, what = rows.column(name, self.parameter), f"{self.parameter} (column {name!r})"
-            if self.levels is None:
-                values = as_numbers(column, what, "Give numbers.")
-                invalid = ~np.isfinite(values)
-                if self.parameter in _MAY_BE_MISSING:
-                    invalid = np.isinf(values)
-            else:
-                codes, given = pd.factorize(column)
-                known = pd.Index(self.levels[k], tupleize_cols=False).get_indexer(np.asarray(given))
-                known = np.where(known < 0, -np.cumsum(known < 0), known)
-                values, invalid = np.append(known, -1)[codes], codes < 0
+            column, what = rows.column(name, self.parameter), self._title(name)
+            if self.levels is not None:
+                labels = read_labels(column, what, _FILL)
+                known = labels.positions_in(self.levels[k], what)
+                found.append(np.where(known < 0, np.cumsum(known < 0) * -1, known)[labels.codes])
+                continue
+            found.append(values := as_numbers(column, what, "Give numbers."))
+            invalid = (
+                np.isinf(values) if self.parameter in _MAY_BE_MISSING else ~np.isfinite(values)
+            )
             if invalid.any():
-                raise ValueError(
-                    f"{what} is missing (NaN) or infinite in {rows.describe(invalid)}. Drop those "
-                    "rows, or fill the values in."
-                )
-            found.append(values)
+                shown = describe_rows(invalid, rows.index)
+                raise ValueError(f"{what} is missing (NaN) or infinite in {shown}. {_FILL}")
         return np.column_stack(found)
 
 

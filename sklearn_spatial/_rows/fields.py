@@ -12,6 +12,7 @@ import shapely
 from sklearn_spatial._rows import geometry
 from sklearn_spatial._rows.frames import as_pandas
 from sklearn_spatial._rows.ids import RowKeys, UnitIds
+from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._rows.remote import fetch
 from sklearn_spatial._rows.table import Rows, as_numbers, check_finite, is_geometry
 from sklearn_spatial._stored.format import record
@@ -130,7 +131,7 @@ class Field:
                 columns = dict(reversed(columns.items()))
             self.titles = list(columns)
         if self.kind == LABELS:
-            return np.column_stack([_as_labels(item) for item in columns.values()])
+            return np.column_stack([self._labels(*item) for item in columns.items()])
         leading = next(iter(columns.values()))
         if self.kind != NUMBERS and len(columns) == 1 and is_geometry(leading):
             return self._from_geometry(leading)
@@ -174,6 +175,10 @@ class Field:
         if crs is not None and self.crs is None:
             self.crs, self.geographic = geometry.working_crs(crs, self.geographic, self.name)
 
+    def _labels(self, title: Hashable, column: Any) -> Array:
+        codes, levels, _ = read_labels(column, f"Column {title!r} of {self.name}")
+        return np.append(np.asarray(levels, dtype=object), np.nan)[codes]
+
     def _from_geometry(self, column: Any) -> Array:
         shapes = geometry.read_shapes(column, self.crs, self.geographic)
         if self.kind == POINTS:
@@ -181,18 +186,6 @@ class Field:
         if self.kind == SHAPES and (shapely.get_dimensions(shapes) == 0).any():
             raise ValueError(f"{self.name} must be polygons. For points, use DelaunayWeights.")
         return shapely.to_wkb(shapes)[:, None]
-
-
-def _as_labels(column: Any) -> Array:
-    exact_below = 2**24 if getattr(column.dtype, "itemsize", 8) == 4 else 2**53
-    if column.dtype.kind == "f" and (abs(column) >= exact_below).any():
-        warnings.warn(
-            "Some labels of groups are floats too long to be exact, so distinct ids may have run "
-            "together. Keep them as integers or strings in a DataFrame, or number them from 0.",
-            stacklevel=2,
-        )
-    # NumPy would take nullable integers through floats, in which long ids run together.
-    return np.asarray(column.astype(object), dtype=object)
 
 
 def codes_of(labels: Array) -> Array:

@@ -25,10 +25,25 @@ def as_pandas(table: Any) -> Any:
     return table
 
 
+def as_series(column: Any) -> pd.Series:
+    """Return one column of any library as a Series. An Arrow dictionary becomes a categorical."""
+    if hasattr(getattr(column, "type", None), "ordered"):  # An array of pyarrow's own.
+        return column.to_pandas()
+    column = as_pandas(column)
+    if not isinstance(column, pd.Series):
+        is_listed = isinstance(column, list | tuple)
+        return as_series(pd.Series(column, dtype=object if is_listed else None))
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "ordered"):
+        return as_series(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
+    return column
+
+
 def _series(column: Any) -> pd.Series:
     """Convert without pyarrow, which the libraries' own ``to_pandas`` need."""
     dtype, values = column.dtype, None
-    if dtype == nw.Enum:
+    if hasattr(getattr(column.to_native(), "type", None), "ordered"):
+        values = as_series(column.to_native())
+    elif dtype == nw.Enum:
         values = pd.Categorical(column.to_list(), list(dtype.categories), ordered=True)
     elif dtype == nw.Categorical:
         values = pd.Categorical(column.to_list())

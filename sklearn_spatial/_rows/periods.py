@@ -9,32 +9,34 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial._graph.neighbours import addresses
-from sklearn_spatial._rows.table import Rows, count_rows, examples
+from sklearn_spatial._rows.frames import as_series
+from sklearn_spatial._rows.labels import Labels, read_labels
+from sklearn_spatial._rows.table import Rows, examples
 from sklearn_spatial._types import Array
 
 
-def _read(rows: Rows, period: Hashable) -> tuple[Array, pd.Index]:
-    """Return each row's code, and the sorted periods; categories keep their own order."""
+def _read(rows: Rows, period: Hashable) -> Labels:
+    """Return each row's code, and the sorted periods. Ordered categories keep their order."""
     if not isinstance(period, Hashable):
         raise ValueError(
             "period must be the name of one column or index level of X (its position, for an "
             f"array); got a {type(period).__name__}."
         )
-    column = pd.Index(rows.column(period, "period"))
-    if isinstance(column, pd.CategoricalIndex) and not column.ordered:
-        column = pd.Index(np.asarray(column))
-    codes, periods = pd.factorize(column, sort=True)
-    if codes.min() < 0:
+    column, what = as_series(rows.column(period, "period")), f"The period, column {period!r},"
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+        column = pd.Series(np.asarray(column), column.index)
+    labels = read_labels(column, what, "Drop those rows.", strict=True)
+    if not labels.ordered and len({isinstance(each, str) for each in labels.levels}) > 1:
         raise ValueError(
-            f"The period, column {period!r}, is missing (NaN) in {count_rows((codes < 0).sum())}. "
-            "Drop those rows."
+            f"{what} mixes text with other values, so the periods have no order: "
+            f"{examples(labels.levels, 12)}. Convert them all to numbers or to dates."
         )
-    return codes, periods
+    return labels
 
 
 def first_periods(rows: Rows, period: Hashable) -> tuple[Array, Array]:
     """Return each training row's code, and the periods."""
-    codes, periods = _read(rows, period)
+    codes, periods, _ = _read(rows, period)
     return codes, np.array(periods)
 
 
@@ -47,15 +49,21 @@ def _sorts_by_time(labels: list[Any]) -> bool:
 
 def later_periods(rows: Rows, period: Hashable, known: Array) -> Array:
     """Return each row's code; periods after the last get codes that go on counting."""
-    codes, periods = _read(rows, period)
-    positions = pd.Index(known).get_indexer(pd.Index(np.asarray(periods)))
-    unknown = periods[positions < 0]
+    codes, periods, ordered = labels = _read(rows, period)
+    positions = labels.positions_in(
+        known, f"With the fit's periods, column {period!r}", strict=True
+    )
+    unknown, is_text = periods[positions < 0], periods.inferred_type == "string" and not ordered
     if len(unknown):
         try:
             later = np.asarray(unknown > pd.Index(known)[-1])
         except TypeError:
             later = np.zeros(len(unknown), dtype=bool)
-        if periods.inferred_type == "string":
+        if ordered:
+            declared = as_series(rows.column(period, "period")).cat.categories
+            last = declared.get_indexer(known[-1:])[0]
+            later = (declared.get_indexer(unknown) > last) & (last >= 0)
+        elif is_text:
             # The alphabet orders "2020Q4" and "2021Q1" rightly, but not "6m" and "12m".
             later &= len({len(str(each)) for each in [*known, *unknown]}) == 1
         if not later.all():
@@ -66,7 +74,7 @@ def later_periods(rows: Rows, period: Hashable, known: Array) -> Array:
                 "the alphabet, and not at all if its lengths differ: use numbers, dates or an "
                 "ordered Categorical."
             )
-        if periods.inferred_type == "string" and not _sorts_by_time([*known, *unknown]):
+        if is_text and not _sorts_by_time([*known, *unknown]):
             warnings.warn(
                 f"A new period takes the parameters of the last, and by the alphabet that is "
                 f"{known[-1]!r}. If it is not, give the periods as numbers, dates or an ordered "

@@ -26,6 +26,12 @@ def count_rows(count: int) -> str:
     return f"{count:,} row{'' if count == 1 else 's'}"
 
 
+def describe_rows(which: Array, index: pd.Index | None) -> str:
+    """Count the rows of a mask, and show the first few by their labels or positions."""
+    shown = np.flatnonzero(which) if index is None else index[which]
+    return f"{count_rows(len(shown))} ({examples(shown)})"
+
+
 def is_geometry(column: Any) -> bool:
     """Tell whether a column holds shapely geometries."""
     if column.dtype.name == "geometry":
@@ -102,11 +108,6 @@ class Rows:
             )
         self._X = X
         self.n, self.width = X.shape
-
-    def describe(self, which: Array) -> str:
-        """Count the rows of a mask, and show the first few by their labels or positions."""
-        shown = np.flatnonzero(which) if self.index is None else self.index[which]
-        return f"{count_rows(len(shown))} ({examples(shown)})"
 
     def geometry_columns(self) -> list[int]:
         if self.names is None:
@@ -245,10 +246,13 @@ class Rows:
             return frame.to_numpy(dtype=np.float64)
         values = np.empty(frame.shape, order="F")
         for position, name in enumerate(names):
-            column, cure = frame.iloc[:, position], "Encode it, for instance with OneHotEncoder"
+            column, cure = (
+                frame.iloc[:, position],
+                "Correct that value, or encode labels with OneHotEncoder",
+            )
             if column.dtype.kind in "mM":
                 cure = "Turn it into a number, such as the year or a count of days"
             values[:, position] = as_numbers(
-                column, f"Column {name!r} of X", f"{cure}, or drop it."
+                column, f"Column {name!r} of X", f"{cure}; or drop the column."
             )
         return values
