@@ -46,7 +46,7 @@ class _Kernel:
                 "error_model": "numpy",
             }
             try:
-                self._compiled = njit(cache=True, **options)(self._function)
+                self._compiled = _surviving_damage(njit(cache=True, **options)(self._function))
             except RuntimeError:  # No folder is writable: compile in each process.
                 self._compiled = njit(**options)(self._function)
         return self._compiled
@@ -55,6 +55,22 @@ class _Kernel:
         if watch := getattr(_worker, "watch", None):
             watch()
         return self.compiled()(*args)
+
+
+def _surviving_damage(compiled: Any) -> Any:
+    """Make a function compile again if its cached code is unreadable, as after a full disk."""
+    if (store := getattr(compiled, "_cache", None)) is not None:
+        load = store.load_overload
+
+        def load_or_discard(*args: Any) -> Any:
+            try:
+                return load(*args)
+            except Exception:  # Damaged pickles raise nearly anything.
+                store.flush()
+                return None
+
+        store.load_overload = load_or_discard
+    return compiled
 
 
 def kernel(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -1,4 +1,5 @@
 import os
+import runpy
 import subprocess
 import sys
 import threading
@@ -30,6 +31,16 @@ def test_kernels_are_cached_where_they_can_be_and_run_where_not(tmp_path, writab
     command = [sys.executable, "-c", "import loops; print(loops.double(21))"]
     assert int(subprocess.check_output(command, cwd=tmp_path, env=environment)) == 42
     assert any(tmp_path.rglob("*.nbi")) == writable
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_kernel_whose_cached_file_is_empty_is_compiled_again(tmp_path, suffix):
+    (tmp_path / "loops.py").write_text(MODULE)
+    assert runpy.run_path(str(tmp_path / "loops.py"))["double"](21) == 42
+    (cached,) = tmp_path.rglob(f"*.{suffix}")
+    cached.write_bytes(b"")
+    assert runpy.run_path(str(tmp_path / "loops.py"))["double"](21) == 42
+    assert cached.stat().st_size
 
 
 def test_joblibs_workers_share_the_cores():

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sklearn_spatial._data.identity import equal_to_rounding, id_keys, spreads
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._rows.ids import counts_from_zero
+from sklearn_spatial._rows.ids import SHAP_CURE, counts_from_zero
 from sklearn_spatial._rows.table import KEEP_INDEX
 from sklearn_spatial._types import Array
 
@@ -35,10 +35,20 @@ def check_ids_are_meant(
 
     ``given`` are the attributes of the rows that the ids of ``source`` match to training ``units``.
     """
-    if index is not None and not counts_from_zero(index):
-        return
     unit_ids, fitted = training.sources[source].unit_ids, training.attributes
     assert unit_ids is not None
+    # SHAP numbers its rows from 0, and leaves out those that it has evaluated already.
+    is_numbered = index is None or (
+        index.dtype.kind == "i" and index.is_monotonic_increasing and index[0] == 0
+    )
+    if is_numbered and _are_masked(given, fitted[units]):
+        raise ValueError(
+            "The rows of X are numbered from 0 and repeat a few values, as the rows that SHAP "
+            f"makes up do, so each would be scored as an unrelated unit of {unit_ids.name}. "
+            + SHAP_CURE
+        )
+    if index is not None and not counts_from_zero(index):
+        return
     mostly_changed = 2 * unchanged.sum() < len(given)
     if mostly_changed and index is None and training.index is not None:
         keys = id_keys(training.inputs[source], training.period_codes)
@@ -87,6 +97,22 @@ def _is_permutation(given: Array, fitted: Array) -> bool:
     if len(given) != len(fitted) or np.count_nonzero(np.ptp(fitted, axis=0)) < 2:
         return False
     return np.array_equal(np.sort(_hashes(given)), np.sort(_hashes(fitted)))
+
+
+def _are_masked(given: Array, known: Array) -> bool:
+    """Tell whether rows mix the values of a few others. A scenario transforms the units' own."""
+    varying = np.flatnonzero((np.ptp(given, axis=0) > 0) & (np.ptp(known, axis=0) > 0))
+    repeats = False
+    for new, old in zip(given.T[varying], known.T[varying], strict=True):
+        n_new, n_old = len(np.unique(new)), len(np.unique(old))
+        steps = [np.diff(each[np.lexsort([each, old])]) for each in (new, -new)]
+        # Two values in a few rows are often monotone by chance.
+        is_telling = n_old > 2 and (n_new > 2 or len(new) > 2 * _FEW)
+        is_monotone = is_telling and any((each >= 0).all() for each in steps)
+        if is_monotone or np.array_equal(new, old):
+            return False
+        repeats |= n_new <= 0.75 * n_old
+    return repeats and len(varying) > 1
 
 
 def _agree_only_by_chance(given: Array, known: Array, spread: Array) -> bool:

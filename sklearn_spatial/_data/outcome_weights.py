@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial._data.training import TrainingData
+from sklearn_spatial._rows.ids import check_same_rows
 from sklearn_spatial._rows.table import count_rows, examples
 from sklearn_spatial._types import Array
 
@@ -46,12 +47,8 @@ def _sample_weights(given: Any, index: Any, training: TrainingData) -> Array:
             f"sample_weight has the shape {values.shape}, but X has {count_rows(n)}. Give one "
             "weight for each row."
         )
-    if is_pandas and isinstance(index, pd.Index) and given.index.tolist() != index.tolist():
-        raise ValueError(
-            f"The index of sample_weight ({examples(given.index)}) disagrees with that of the rows "
-            f"({examples(index)}). Use sample_weight.loc[X.index], or sample_weight.to_numpy() "
-            "if it is in X's order already."
-        )
+    if is_pandas and isinstance(index, pd.Index):
+        check_same_rows(index, given.index, "sample_weight")
     # A unit without a label needs no weight.
     values = np.where(training.labelled, np.broadcast_to(values, n)[training.order], 0.0)
     for faulty, fault in ((~np.isfinite(values), "missing or infinite"), (values < 0, "negative")):

@@ -47,7 +47,7 @@ def locate(
             positions = labels.unique().get_indexer(labels)
             rows = Rows(pd.DataFrame(index=labels.unique()))
     recipe = (_Outlines if outlines else Locations)(coords, metric)
-    source, inputs = Source.open("coords", recipe, RowKeys(rows))
+    source, inputs = Source.open("coords", recipe, RowKeys(rows), among=False)
     return source, take(inputs, positions)
 
 

@@ -14,7 +14,7 @@ from sklearn_spatial._rows.labels import read_labels, without_blanks
 from sklearn_spatial._rows.table import count_rows, describe_rows, examples
 from sklearn_spatial._types import Array
 
-MAX_CLASSES = {"multinomial": 200, "ordered": 50}
+MAX_CLASSES = {"multinomial": 200, "classes": 200, "ordered": 50}
 _FOR_COUNTS = (
     "For a count, use SpatialPoissonML or SpatialNegativeBinomialML; for successes out of trials, "
     "SpatialBinomialML. "
@@ -37,7 +37,8 @@ def with_target(
         # A class whose weight is zero counts as missing. A number stays: it is its neighbours' lag.
         y = training.y if training.classes is None else np.where(weights == 0, -1, training.y)
         training = replace(training, y=y.astype(training.y.dtype), weights=weights)
-    if training.clusters is not None and count_clusters(training, training.clusters) < 2:
+    counted = training.labelled if weights is None else weights > 0
+    if training.clusters is not None and not np.ptp(training.clusters[counted], axis=0).all():
         raise ValueError(
             "All the targets that count are in a single cluster, which leaves nothing to "
             "measure errors by. Check the weights and the gaps in y, or leave cluster out."

@@ -1,6 +1,7 @@
 """From the user's rows and weights to the units of a fit."""
 
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -11,6 +12,7 @@ import pandas as pd
 from sklearn_spatial._compile import over_rows
 from sklearn_spatial._data.identity import canonical_order, find_copies, id_source, looks_resampled
 from sklearn_spatial._graph.links import positions_in, subgraph
+from sklearn_spatial._graph.memory import FEWER_LINKS, explaining_memory
 from sklearn_spatial._graph.neighbours import tree_of
 from sklearn_spatial._graph.order import LOCAL_ABOVE, local_order
 from sklearn_spatial._rows.clusters import read_clusters
@@ -116,6 +118,15 @@ class TrainingData(Units):
         """The names of the weights that have links among the training units."""
         return [name for name, graph in self.graphs.items() if graph.nnz]
 
+    def explaining_memory(self) -> AbstractContextManager[None]:
+        """Return a context in which a ``MemoryError`` gets the size of the problem, and a cure."""
+        (n, width), links = self.features.shape, sum(each.nnz for each in self.graphs.values())
+        classes = f", {len(self.ranks):,} classes" * (len(self.ranks) > 2)
+        return explaining_memory(
+            f"fit {n:,} units with {width:,} features{classes} and {links:,} links",
+            f"Use fewer features{', classes' * bool(classes)} or rows. {FEWER_LINKS * bool(links)}",
+        )
+
     @property
     def own_features(self) -> Array:
         """The features without the neighbours' means."""
@@ -219,7 +230,8 @@ def read_training_data(
     graphs, row_sums = {}, {}
     for name in list(linked):
         graph, nodes = linked.pop(name)
-        graphs[name], row_sums[name] = subgraph(graph, nodes[order], standardize)
+        with explaining_memory(f"copy the {graph.nnz:,} links of {name}", FEWER_LINKS):
+            graphs[name], row_sums[name] = subgraph(graph, nodes[order], standardize)
     for source in sources.values():
         if source.graph is not None:
             complete = period_codes is None and source.graph.shape[0] == rows.n

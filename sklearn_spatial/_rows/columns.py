@@ -75,14 +75,21 @@ class NamedColumns:
                 known = labels.positions_in(self.levels[k], what)
                 found.append(np.where(known < 0, np.cumsum(known < 0) * -1, known)[labels.codes])
                 continue
-            found.append(values := as_numbers(column, what, "Give numbers."))
-            invalid = (
-                np.isinf(values) if self.parameter in _MAY_BE_MISSING else ~np.isfinite(values)
-            )
-            if invalid.any():
-                shown = describe_rows(invalid, rows.index)
-                raise ValueError(f"{what} is missing (NaN) or infinite in {shown}. {_FILL}")
+            found.append(self._checked(as_numbers(column, what, "Give numbers."), what, rows))
         return np.column_stack(found)
+
+    def _checked(self, values: Array, what: str, rows: Rows) -> Array:
+        missing = np.isinf(values) if self.parameter in _MAY_BE_MISSING else ~np.isfinite(values)
+        invalid, fault, cure = missing, "missing (NaN) or infinite", _FILL
+        if self.parameter == "exposure" and not missing.any():
+            invalid, fault = values < 0, "negative"
+            cure = "Give the exposure itself, not its logarithm."
+        if self.parameter == "trials" and not missing.any():
+            invalid = (values < 0) | (np.abs(values - values.round()) > 1e-6)
+            values, fault, cure = values.round(), "negative or fractional", "Give their number."
+        if invalid.any():
+            raise ValueError(f"{what} is {fault} in {describe_rows(invalid, rows.index)}. {cure}")
+        return values
 
 
 def read_columns(

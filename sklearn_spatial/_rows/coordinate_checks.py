@@ -1,5 +1,6 @@
 """Locations that are valid, but look like a mistake."""
 
+import re
 import warnings
 
 import numpy as np
@@ -33,9 +34,8 @@ def _warn_if_scaled(field: Field, points: Array) -> None:
         warnings.warn(
             f"The coordinates {field.names} have mean 0 and variance 1, as if they went through "
             "StandardScaler, which distorts distances and changes their unit. Keep them out of "
-            f"it: move them to the index with X.set_index({field.names}, append=True), or scale "
-            "only the features with ColumnTransformer(..., remainder='passthrough', "
-            "verbose_feature_names_out=False).",
+            "it: use sklearn_spatial.pipeline.Pipeline, or move them to the index with "
+            f"X.set_index({field.names}, append=True).",
             stacklevel=2,
         )
 
@@ -56,6 +56,45 @@ def _warn_of_placeholders(field: Field, coords: Array) -> None:
                 "they get the wrong neighbours.",
                 stacklevel=3,
             )
+
+
+def warn_if_degrees_on_plane(field: Field, coords: Array) -> None:
+    """Warn if columns named as longitude and latitude are measured as if a degree were square."""
+    titles = [str(each).lower() for each in field.names or field.titles or []]
+    latitude = [k for k, title in enumerate(titles) if "lat" in title]
+    if field.geographic or len(titles) != 2 or not latitude:
+        return
+    at = latitude[-1] if re.search("lon|lng", titles[1 - latitude[-1]]) else latitude[0]
+    in_range = np.abs(coords[:, at]).max() <= 90 and np.abs(coords[:, 1 - at]).max() <= 360
+    if not (in_range and re.search("lon|lng", titles[1 - at])):
+        return
+    stretch = 1 / np.cos(np.radians(np.median(np.abs(coords[:, at]))))
+    if stretch > 1.1:
+        warnings.warn(
+            f"{field.name} looks like longitude and latitude, but is measured on a plane, where "
+            f"distances from east to west count {stretch:.2f} times their length. Set "
+            "metric='haversine', and give any radius or bandwidth in metres. If the coordinates "
+            "are not degrees, rename the columns.",
+            stacklevel=2,
+        )
+
+
+def warn_if_colocated(name: str, coords: Array, period_codes: Array | None, k: int) -> None:
+    """Warn if nearly all of the ``k`` nearest neighbours are at a unit's own location."""
+    mixed = coords @ np.pi ** np.arange(coords.shape[1])
+    counts = np.unique(
+        mixed if period_codes is None else mixed + 1j * period_codes, return_counts=True
+    )[1]
+    share = counts @ np.minimum(counts - 1, k) / (k * len(coords))
+    if share >= 0.75 and counts.max() > k + 1:
+        warnings.warn(
+            f"{share:.0%} of the links of {name} stay at one address: up to {counts.max():,} units "
+            f"share a location, and the same {k} of them are the others' neighbours. The lag then "
+            "rests on an arbitrary choice, and says nothing of nearby places. Use DelaunayWeights, "
+            "or RadiusWeights with a radius that reaches the next addresses, which treat "
+            "co-located units alike.",
+            stacklevel=2,
+        )
 
 
 def warn_if_stretched(field: Field, coords: Array, parameter: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._rows.formula import Formula
-from sklearn_spatial._rows.table import Rows, examples
+from sklearn_spatial._rows.table import KEEP_INDEX, Rows, examples
 
 
 def lagged_features(
@@ -32,7 +32,7 @@ def lagged_features(
         if not found:
             cure = "" if formula is None else " Give it a term of its own in the formula."
             if rows.names is None:
-                cure += ' X is an array: give positions, or use set_output(transform="pandas").'
+                cure += f" X is an array: give positions; or, in a Pipeline, {KEEP_INDEX}."
             raise ValueError(
                 f"durbin names {name!r}, which is none of the model's features: "
                 f"{examples(names, 8)}.{cure}"

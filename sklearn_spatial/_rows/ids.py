@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,10 @@ from sklearn_spatial._types import Array
 
 _PANEL = "For a panel, name the column or index level of its periods with period=."
 
+SHAP_CURE = (
+    "SHAP's rows have no ids: for SHAP, fit with a recipe whose coords are columns of X, such as "
+    'KNNWeights(8, ["x", "y"]).'
+)
 _RETYPE = (
     "One has numbers and the other strings: if they are the same ids, use X.index = X.index{}, "
     "and likewise for y. "
@@ -194,12 +199,9 @@ class UnitIds:
             nodes[np.concatenate(periods)] = np.tile(np.arange(n), len(periods))
             return nodes
         raise ValueError(
-            f"X is an array of {count_rows(given)}, but {self.name} has {n:,} units, so nothing "
-            "says which unit each row is. Pass a DataFrame whose index holds the units' ids. A "
-            f"Pipeline loses the index unless you {KEEP_INDEX}. A StackingClassifier keeps it "
-            "for its first level only: make this model one of its estimators. Polars frames, "
-            "RFE, RFECV, SequentialFeatureSelector and bagging carry no index: with those, use a "
-            "recipe whose coords are columns of X."
+            f"X is an array of {count_rows(given)}, and {self.name} has {n:,} units: in a "
+            f"Pipeline, {KEEP_INDEX}. Pass a DataFrame indexed by the units' ids, or use a recipe "
+            "whose coords are columns of X."
         )
 
     def _refuse_ambiguous_order(self, labels: pd.Index) -> None:
@@ -237,7 +239,9 @@ class UnitIds:
         if self.bare:
             return fact + (
                 f"As {self.name} has no ids of its own, X needs either all its rows in order, or "
-                "an index that numbers them from 0. Or pass a Graph or a table that has X's ids."
+                "an index that numbers them from 0. Or pass a Graph or a table that has X's ids. "
+                + SHAP_CURE
+                * (labels.dtype.kind == "i" and labels[0] == 0)
             )
         fact += _respelling(labels, self.ids, self.name)
         if counts_from_zero(labels):
@@ -248,11 +252,13 @@ class UnitIds:
                 )
             return fact + (
                 "X has a default index, as after reset_index or when a Pipeline is given a NumPy "
-                "array: pass a DataFrame indexed by the ids, with X.set_index(...)."
+                f"array: pass a DataFrame indexed by the ids, with X.set_index(...). {SHAP_CURE}"
             )
         return fact + (
             f"Build {self.name} over all units (in an edge list, a unit without neighbours is an "
-            "edge to itself), or use a recipe whose coords name columns of X to score new places."
+            "edge to itself), or use a recipe whose coords name columns of X to score new places. "
+            + SHAP_CURE
+            * (labels.dtype.kind == "i" and labels[0] == 0)
         )
 
 
@@ -274,22 +280,38 @@ def check_target_index(rows: Rows, y: Any, id_sets: list[UnitIds]) -> None:
         )
 
 
+def check_same_rows(index: pd.Index, other: pd.Index, name: str) -> None:
+    """Refuse a Series whose index is not that of ``X``, or some of its levels."""
+    for levels in combinations(range(index.nlevels), other.nlevels):
+        part = index.droplevel([k for k in range(index.nlevels) if k not in levels])
+        if part.equals(other) or part.tolist() == other.tolist():
+            return
+    if index.tolist() == other.tolist():  # A MultiIndex, and its tuples.
+        return
+    cure = f"If {name} is in X's order already, pass {name}.to_numpy()."
+    labels = index.droplevel(list(range(min(other.nlevels, index.nlevels), index.nlevels)))
+    if counts_from_zero(index):
+        cure += (
+            " X has a default index, as when a Pipeline is given a NumPy array: give it a "
+            f"DataFrame with {name}'s index."
+        )
+    elif other.is_unique and labels.nlevels == other.nlevels and labels.isin(other).all():
+        chosen = "X.index" + f".droplevel({[*range(other.nlevels, index.nlevels)]})" * (
+            labels.nlevels < index.nlevels
+        )
+        cure = f"Use {name}.loc[{chosen}]. {cure}"
+    shuffled = " In permutation_test_score, which shuffles y on purpose, pass y.to_numpy()."
+    raise ValueError(
+        f"The index of {name} ({examples(other)}) disagrees with the index of X "
+        f"({examples(index)}). {cure}{shuffled * (name == 'y')}"
+    )
+
+
 def _check_index(rows: Rows, y: Any, id_sets: list[UnitIds]) -> None:
     if not isinstance(y, pd.Series | pd.DataFrame) or len(y) != rows.n:
         return
     if rows.index is not None:
-        if not y.index.equals(rows.index) and y.index.tolist() != rows.index.tolist():
-            cure = (
-                "X has a default index, as when a Pipeline is given a NumPy array: give it a "
-                "DataFrame with y's index."
-                if counts_from_zero(rows.index)
-                else "Use y.loc[X.index], or y.to_numpy() if y is in X's order already."
-            )
-            raise ValueError(
-                f"The index of y ({examples(y.index)}) disagrees with the index of X "
-                f"({examples(rows.index)}). {cure} In permutation_test_score, which shuffles y on "
-                "purpose, pass y.to_numpy()."
-            )
+        check_same_rows(rows.index, y.index, "y")
         return
     for unit_ids in id_sets:
         ids = unit_ids._keys

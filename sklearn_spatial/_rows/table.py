@@ -11,7 +11,10 @@ from sklearn.utils import check_array
 from sklearn_spatial._rows.frames import as_pandas
 from sklearn_spatial._types import Array
 
-KEEP_INDEX = 'call pipeline.set_output(transform="pandas") and give it a DataFrame'
+KEEP_INDEX = (
+    "use sklearn_spatial.pipeline.Pipeline, or call scikit-learn's "
+    'pipeline.set_output(transform="pandas")'
+)
 # Features are held as dense floats. These bound what a compact X may be blown up to.
 MOST_CELLS, MOST_COLUMNS = 250_000_000, 5_000
 
@@ -146,17 +149,17 @@ class Rows:
             )
         if self.names is None:
             raise ValueError(
-                f"{parameter} names {name!r}, but X is an array, which has no names. Pass a "
-                f"DataFrame (in a Pipeline, {KEEP_INDEX}), or give column positions. RFE, "
-                "bagging and boosting always pass arrays, and so need positions."
+                f"{parameter} names {name!r}, but X is an array: in a Pipeline, {KEEP_INDEX}. "
+                "Pass a DataFrame, or give column positions."
             )
         renamed = [other for other in self.names if str(other).endswith(f"__{name}")]
         cure = (
-            f"A ColumnTransformer has renamed it {renamed[0]!r}: give the transformer "
-            "verbose_feature_names_out=False, or use that name."
+            f"A ColumnTransformer has renamed it {renamed[0]!r}: use "
+            "sklearn_spatial.pipeline.Pipeline, or give the transformer "
+            "verbose_feature_names_out=False."
             if renamed
             else f"Its columns are {examples(self.names, 8)}. If a Pipeline step drops the "
-            "column, pass it through or move it to the index."
+            "column, use sklearn_spatial.pipeline.Pipeline, which keeps it."
         )
         raise ValueError(
             f"{parameter} names {name!r}, which is neither a column nor an index level of X. {cure}"

@@ -76,6 +76,10 @@ class KNNWeights(Recipe):
         super()._check()
         self._check_number("k", Integral, 1)
 
+    @property
+    def _nearest(self) -> int:
+        return int(self.k)
+
     def _link(self, inputs: UnitInputs, spherical: bool) -> Csr:
         n = len(inputs["points"])
         k = min(int(self.k), n - 1)
@@ -130,8 +134,8 @@ class WithinDistance(Recipe):
         points = inputs["points"]
         n, tree = len(points), tree_of(points)
         limit = float(padded(self._straight_limit(spherical), points))
-        if n * (n - 1) > self.max_links:
-            count = count_within(tree, tree, limit, self.max_links) - n
+        if n * (n - 1) > self._most_links:
+            count = count_within(tree, tree, limit, self._most_links) - n
             self._check_links(count, self._describe_units(points, spherical))
         pairs = tree.query_pairs(limit, output_type="ndarray")
         if isinstance(self, RadiusWeights):
@@ -142,8 +146,8 @@ class WithinDistance(Recipe):
     def _link_across(self, points: Array, places: Array, spherical: bool) -> Csr:
         tree, other = tree_of(points), tree_of(places)
         limit = float(padded(self._straight_limit(spherical), places))
-        if tree.n * other.n > self.max_links:
-            count = count_within(other, tree, limit, self.max_links)
+        if tree.n * other.n > self._most_links:
+            count = count_within(other, tree, limit, self._most_links)
             self._check_links(count, self._describe_units(places, spherical))
         pairs = tree.sparse_distance_matrix(other, limit, output_type="ndarray")
         weights = self._weigh(arc(pairs["v"]) if spherical else pairs["v"])
@@ -153,7 +157,7 @@ class WithinDistance(Recipe):
         points = inputs["points"]
         n = len(points)
         extent = np.linalg.norm(np.ptp(points, axis=0))
-        if n >= 50 and n * (n - 1) <= self.max_links and self._straight_limit(spherical) > extent:
+        if n >= 50 and n * (n - 1) <= self._most_links and self._straight_limit(spherical) > extent:
             warnings.warn(
                 f"{type(self).__name__} links every unit to every other: {self._limit} exceeds the "
                 "data's extent. "

@@ -124,6 +124,10 @@ class KernelWeights(WithinDistance):
         return float(self.bandwidth or 0)
 
     @property
+    def _nearest(self) -> int:
+        return int(self._width) if self.adaptive and self.kernel != _POWER else 0
+
+    @property
     def _tail(self) -> float:
         """How many bandwidths the links reach."""
         return (-np.log(self.cutoff)) ** (1 / self.power) if self.kernel == _POWER else 1.0

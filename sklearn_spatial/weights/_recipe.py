@@ -8,6 +8,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from sklearn_spatial._graph.links import focal_units, subgraph
+from sklearn_spatial._graph.memory import BYTES_PER_LINK, FEWER_LINKS, memory_limit
 from sklearn_spatial._rows.fields import LABELS, POINTS, names_in
 from sklearn_spatial._stored.format import Stored
 from sklearn_spatial._types import Array, Csr
@@ -16,6 +17,7 @@ from sklearn_spatial.weights._memo import pass_memo
 from sklearn_spatial.weights._source import UnitInputs, link_rows
 
 MAX_LINKS = 200_000_000
+_INTERPRETER = 250e6  # The bytes that Python and the libraries take.
 
 
 class _Brief:
@@ -165,3 +167,19 @@ class Recipe(Stored, BaseEstimator):
                 f"{type(self).__name__} would make {count:,} links, more than "
                 f"max_links={self.max_links:,}. {cure} If that many are meant, raise max_links."
             )
+        if count > self._most_links:
+            raise ValueError(
+                f"{type(self).__name__} would make {count:,} links, which need over "
+                f"{count * BYTES_PER_LINK / 1e9:,.1f} GB, and this process may take "
+                f"{memory_limit() / 1e9:,.1f} GB in all. {FEWER_LINKS} {cure}"
+            )
+
+    @property
+    def _most_links(self) -> float:
+        """The number of links that ``max_links`` and the memory allow."""
+        return min(self.max_links, max(memory_limit() - _INTERPRETER, 1e8) / BYTES_PER_LINK)
+
+    @property
+    def _nearest(self) -> int:
+        """The number of nearest neighbours that a unit is linked to, or 0 if that is no rule."""
+        return 0

@@ -16,9 +16,15 @@ from sklearn_spatial._graph.links import (
     subgraph,
     without_links_inside,
 )
+from sklearn_spatial._graph.memory import FEWER_LINKS, explaining_memory
 from sklearn_spatial._graph.neighbours import on_sphere
 from sklearn_spatial._graph.order import lexical_order
-from sklearn_spatial._rows.coordinate_checks import warn_if_stretched, warn_of_unlikely_coordinates
+from sklearn_spatial._rows.coordinate_checks import (
+    warn_if_colocated,
+    warn_if_degrees_on_plane,
+    warn_if_stretched,
+    warn_of_unlikely_coordinates,
+)
 from sklearn_spatial._rows.fields import OUTLINES, SHAPES, Field, codes_of, names_in, table_columns
 from sklearn_spatial._rows.geometry import centroids, check_degrees, grid_rounding
 from sklearn_spatial._rows.ids import RowKeys, UnitIds, label_ranks
@@ -91,6 +97,8 @@ class Source:
         inputs = source.read(row_keys)
         if "coords" in fields:
             warn_of_unlikely_coordinates(fields["coords"], inputs["coords"])
+        if "coords" in fields and (among or not linkless):
+            warn_if_degrees_on_plane(fields["coords"], inputs["coords"])
         if "coords" in fields and not linkless:
             source.recipe._rounding = grid_rounding(inputs["coords"], source.spherical)
             if weights._limit and not getattr(weights, "adaptive", False):
@@ -98,6 +106,8 @@ class Source:
             if among and row_keys.period_codes is None:
                 groups = codes_of(inputs["exclude_same"]) if "exclude_same" in inputs else None
                 warn_if_stacked(name, row_keys.rows, inputs["coords"], groups)
+            if among and (k := weights._nearest):
+                warn_if_colocated(name, inputs["coords"], row_keys.period_codes, k)
         source.learned = weights._learn(source._with_points(inputs), source.spherical)
         return source, inputs
 
@@ -179,9 +189,9 @@ class Source:
     def _link_period(self, inputs: UnitInputs) -> Csr:
         if self.recipe is None:
             return subgraph(self.graph, inputs["node"])[0]
-        graph = link_once(
-            self.recipe, {**self._with_points(inputs), **self.learned}, self.spherical
-        )
+        known = {**self._with_points(inputs), **self.learned}
+        with explaining_memory(f"link {len(next(iter(inputs.values()))):,} units", FEWER_LINKS):
+            graph = link_once(self.recipe, known, self.spherical)
         if "exclude_same" in inputs:
             graph = without_links_inside(graph, codes_of(inputs["exclude_same"]))
         return graph
