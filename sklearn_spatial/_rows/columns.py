@@ -8,7 +8,7 @@ import numpy as np
 
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.labels import read_labels
-from sklearn_spatial._rows.table import Rows, as_numbers, describe_rows
+from sklearn_spatial._rows.table import Rows, as_numbers
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -88,7 +88,7 @@ class NamedColumns:
             invalid = (values < 0) | (np.abs(values - values.round()) > 1e-6)
             values, fault, cure = values.round(), "negative or fractional", "Give their number."
         if invalid.any():
-            raise ValueError(f"{what} is {fault} in {describe_rows(invalid, rows.index)}. {cure}")
+            raise ValueError(f"{what} is {fault} in {rows.describe(invalid)}. {cure}")
         return values
 
 

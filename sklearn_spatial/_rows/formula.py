@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._rows.formula_text import FormulaText, right_hand_side
+from sklearn_spatial._rows.formula_text import FormulaText, factors_in, right_hand_side
 from sklearn_spatial._rows.table import Rows, check_finite, check_size
 from sklearn_spatial._rows.variable import Variable, unseen_level
 from sklearn_spatial._stored.format import record
@@ -56,7 +56,7 @@ class Formula:
             terms = parsed.terms()
             parsed.check_powers()
         factors = [factor for term in terms for factor in term]
-        used, categorical = parsed.variables(" ".join(factors)), parsed.categorical(parsed.aliased)
+        used, categorical = parsed.variables(" ".join(factors)), factors_in(text, wanted)
         variables = [
             Variable.learn(name, positions[name], rows, name in categorical)
             if name in used

@@ -119,6 +119,12 @@ class FormulaText:
             raise ValueError(message) from error
 
 
+def factors_in(text: str, names: Collection[str]) -> list[str]:
+    """Return the variables that stand alone inside ``C(...)``."""
+    parsed = FormulaText(text, names)
+    return parsed.categorical(parsed.aliased)
+
+
 def right_hand_side(text: Any) -> str:
     if not isinstance(text, str) or not text.strip(" ~"):
         raise ValueError(f'formula must be text such as "age + wall", or None. Got {text!r}.')

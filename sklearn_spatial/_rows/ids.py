@@ -241,7 +241,7 @@ class UnitIds:
                 f"As {self.name} has no ids of its own, X needs either all its rows in order, or "
                 "an index that numbers them from 0. Or pass a Graph or a table that has X's ids. "
                 + SHAP_CURE
-                * (labels.dtype.kind == "i" and labels[0] == 0)
+                * (labels[:1].tolist() == [0])
             )
         fact += _respelling(labels, self.ids, self.name)
         if counts_from_zero(labels):
@@ -258,7 +258,7 @@ class UnitIds:
             f"Build {self.name} over all units (in an edge list, a unit without neighbours is an "
             "edge to itself), or use a recipe whose coords name columns of X to score new places. "
             + SHAP_CURE
-            * (labels.dtype.kind == "i" and labels[0] == 0)
+            * (labels[:1].tolist() == [0])
         )
 
 

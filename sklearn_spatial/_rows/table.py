@@ -112,6 +112,9 @@ class Rows:
         self._X = X
         self.n, self.width = X.shape
 
+    def describe(self, which: Array) -> str:
+        return describe_rows(which, self.index)
+
     def geometry_columns(self) -> list[int]:
         if self.names is None:
             return []
