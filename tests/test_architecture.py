@@ -40,7 +40,7 @@ def used_by(layer):
     return {used for name in members for used in imports(name)}
 
 
-@pytest.mark.parametrize("layer", [name for name in LAYERS if name != "fields"])
+@pytest.mark.parametrize("layer", LAYERS)
 def test_a_folder_imports_only_from_those_below_it(layer):
     used = {name.partition(".")[2].partition(".")[0] for name in used_by(layer) & set(MODULES)}
     assert used <= set(LAYERS[: LAYERS.index(layer) + 1])

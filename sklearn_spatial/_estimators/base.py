@@ -13,14 +13,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sklearn_spatial._data.panel import check_once_a_period
-from sklearn_spatial._data.targets import known_part, with_target
+from sklearn_spatial._data.targets import known_part, plain_values, with_target
 from sklearn_spatial._data.training import read_training_data
 from sklearn_spatial._estimators import selection
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._estimators.parameters import RULES, Rule, check_parameters
 from sklearn_spatial._inference import report
 from sklearn_spatial._inference.average_effects import average_effects, warn_of_effects
-from sklearn_spatial._inference.intervals import probability_interval
 from sklearn_spatial._inference.summary import Summary
 from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._models.fitting import Fitting
@@ -67,7 +66,9 @@ class SpatialEstimator(Stored, BaseEstimator):
         try:
             check_parameters(self, self._rules, self.get_params(deep=False))
             with progress(type(self).__name__, getattr(self, "verbose", 0)) as show:
-                results = solve(self._prepare(X, y, sample_weight, weights, show))
+                fitting = self._prepare(X, y, sample_weight, weights, show)
+                with fitting.training.explaining_memory():
+                    results = solve(fitting)
         except BaseException:
             self._forget()
             raise
@@ -150,6 +151,8 @@ class SpatialEstimator(Stored, BaseEstimator):
             y, known = known_part(y)
             found = found[known]
             sample_weight = None if sample_weight is None else np.asarray(sample_weight)[known]
+        if self._results.is_classifier:
+            y, found = plain_values(y), plain_values(found)
         return float(metric(y, found, sample_weight=sample_weight))
 
     @available_if(lambda self: self._has_coefficients)
@@ -239,32 +242,6 @@ class SpatialEstimator(Stored, BaseEstimator):
             Text for a terminal, which a notebook shows as tables.
         """
         return report.summary(inference_of(self, alpha), alpha)
-
-    @available_if(lambda self: self._has_coefficients)
-    @documented()
-    def predict_interval(self, X: Any, alpha: float = 0.05) -> Array:
-        """Return an interval for each row: of its probability, or of a new outcome.
-
-        A classifier's is that of the unconditional probability, which uses no neighbour's label.
-        Its rows are scored alone or together, as in ``predict_proba``.
-        A regressor's surrounds ``predict(X)``, and allows for the noise too, taken as normal.
-
-        Parameters
-        ----------
-        X : DataFrame or array of shape (n_samples, n_features)
-            Training units, held-out units or new places.
-        {alpha}
-
-        Returns
-        -------
-        ndarray of shape (n_samples, 2) or (n_samples, n_classes, 2)
-            The lower and the upper end. With two classes, for ``classes_[1]``.
-        """
-        results = inference_of(self, alpha)
-        check_rows(self, X)
-        if results.is_classifier:
-            return probability_interval(results, X, alpha)
-        return results.outcome_interval(X, alpha)
 
     def __getstate__(self) -> dict[str, Any]:
         return without_extras(super().__getstate__())

@@ -6,9 +6,11 @@ import numpy as np
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 
-from sklearn_spatial._estimators.base import SpatialEstimator, results_of
+from sklearn_spatial._estimators.base import SpatialEstimator, check_rows, inference_of, results_of
 from sklearn_spatial._estimators.docstrings import documented
+from sklearn_spatial._models.intervals import prediction_interval
 from sklearn_spatial._types import Array
 
 
@@ -80,6 +82,29 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
             normal distribution function is the probability.
         """
         return results_of(self).decision(self._scores(X, W=W, M=M, error_W=error_W))
+
+    @available_if(lambda self: self._has_coefficients)
+    @documented()
+    def predict_interval(self, X: Any, alpha: float = 0.05) -> Array:
+        """Return an interval around `predict_proba`, for each row's true probability.
+
+        That is its probability given everything but its own noise. The interval allows for the
+        error of the estimates, and for what the training labels leave unknown of a field and of
+        the neighbours' latent outcomes. With ``conditional=False`` it is for the probability given
+        the features, whatever the neighbours' noise.
+
+        Parameters
+        ----------
+        X : DataFrame or array of shape (n_samples, n_features)
+            Training units, held-out units or new places.
+        {alpha}
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2) or (n_samples, n_classes, 2)
+            The lower and the upper end. With two classes, for ``classes_[1]``.
+        """
+        return prediction_interval(inference_of(self, alpha), check_rows(self, X), alpha)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -38,7 +38,7 @@ pool_lags : bool, default=True
     "cluster": """\
 cluster : names in ``X`` or Series, optional
     Groups inside which standard errors allow any correlation, beside that between
-    neighbours. In a panel, the place by default.""",
+    neighbours. Two names give two-way clusters. In a panel, the place by default.""",
     "C": """\
 C : float, default=np.inf
     The inverse strength of a ridge penalty on the features' coefficients, as in

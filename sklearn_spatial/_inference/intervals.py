@@ -1,100 +1,144 @@
-"""Intervals for the predictions of any model with coefficients."""
+"""What the intervals of all model families share: the error that comes from the parameters."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse, special
 
-from sklearn_spatial._data.training import Units
-from sklearn_spatial._inference.response import Prediction, Response, group_means
+from sklearn_spatial._inference.response import Prediction, Response
 from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.rowwise import RowwiseBatch
-from sklearn_spatial._types import Array
+from sklearn_spatial._regression.links import LINKS, normal_scores
+from sklearn_spatial._types import Array, Csr
+
+Batch = JointBatch | RowwiseBatch
+Found = TypeVar("Found")
+
+# The most numbers in a dense block of loadings.
+_BLOCK = 4_000_000
 
 
-def probability_interval(results: LagResults, X: Any, alpha: float) -> Array:
-    """Return the ends for each class's unconditional probability, by the delta method."""
+def each_row(batch: Batch) -> Csr:
+    """Return the groups that hold one row of a batch each."""
+    rows = batch.rows if isinstance(batch, JointBatch) else batch.origin
+    return sparse.eye_array(len(rows), format="csr")
+
+
+def local_errors(results: LagResults, batch: Batch) -> Array:
+    """Return the errors that coefficients which vary over the map add, as a column."""
+    rows = batch.rows if isinstance(batch, JointBatch) else slice(None)
+    return results.local_errors(batch, rows) + np.zeros((each_row(batch).shape[0], 1))
+
+
+def unconditional(results: LagResults, response: Response) -> Callable[[Batch], Prediction]:
+    """Return a function that gives a response, with its derivatives, at the rows of any batch."""
+
+    def jointly(batch: JointBatch) -> Prediction:
+        return Prediction(response, batch, response.multiplier(batch, True))
+
+    trained = cache(lambda: jointly(results.trained))
+
+    def at(batch: Batch) -> Prediction:
+        if isinstance(batch, JointBatch):
+            return jointly(batch)
+        return trained().rowwise(batch, results.prior.gain)
+
+    return at
+
+
+def by_batch(
+    results: LagResults, X: Any, groups: Csr, find: Callable[[Batch, Any, Csr], Found]
+) -> list[Found]:
+    """Call ``find(batch, rows of X, their weights in the groups)`` on each batch of ``X``."""
+    found, columns = [], sparse.csc_array(groups)
+
+    def jointly(batch: JointBatch) -> Array:
+        found.append(find(batch, slice(None), groups))
+        return np.zeros(len(batch.rows))
+
+    def rowwise(batch: RowwiseBatch) -> Array:
+        own = sparse.csr_array(columns[:, batch.positions].multiply(batch.shares))
+        found.append(find(batch, batch.positions, own))
+        return np.zeros(len(batch.positions))
+
+    results.evaluate(X, jointly, rowwise)
+    return found
+
+
+def quadratic_forms(loadings: Any, solve: Callable[[Array], Array]) -> Array:
+    """Return ``a' solve(a)`` for each row a of a matrix, a few rows at a time."""
+    loadings, size = sparse.csr_array(loadings), max(1, _BLOCK // max(loadings.shape[1], 1))
+    blocks = (loadings[k : k + size].toarray().T for k in range(0, loadings.shape[0], size))
+    return np.concatenate([np.einsum("ij,ij->j", block, solve(block)) for block in blocks])
+
+
+def parameter_variance(results: LagResults, X: Any, groups: Csr) -> Array:
+    """Return the variance of the groups' mean unconditional predictions, by the delta method.
+
+    The errors of local coefficients are taken to be the same throughout a group.
+    """
+    response = results.response
+    at, covariance = unconditional(results, response), results.covariance
+
+    def find(batch: Batch, rows: Any, own: Csr) -> tuple[Array, Array]:
+        prediction, local = at(batch), local_errors(results, batch)
+        if local.any() and results.is_classifier:
+            index = at_index(batch).average(each_row(batch)).values
+            local = local * np.exp(results.link.log_pdf(index))
+        return prediction.average(own).jacobian, own @ local
+
+    if results.is_classifier:
+        at_index = unconditional(results, replace(response, curve=response.curve.unbounded()[0]))
+    jacobian, local = map(sum, zip(*by_batch(results, X, groups, find), strict=True))
+    return np.sum(jacobian @ covariance * jacobian, axis=-1) + np.square(local)
+
+
+def class_log_odds(results: LagResults, scores: Array) -> Array:
+    """Return a binary model's index, or else each class's log-odds against the rest.
+
+    With two classes there is one column, for the second.
+    """
+    if results.is_binary:
+        return scores[:, None]
+    logs = results.log_probabilities(scores)
+    # One less a probability has no digits left where the sum of the others has.
+    rest = np.exp(logs) @ (1 - np.eye(logs.shape[1]))
+    return (logs - np.log(np.maximum(rest, 1e-300)))[:, logs.shape[1] == 2 :]
+
+
+def probability_interval(
+    results: LagResults, X: Any, scores: Array, alpha: float, unexplained: Array | None = None
+) -> Array:
+    """Return the ends for each probability, by row and class, around the predicted ``scores``.
+
+    The parameters' part comes from the delta method. ``unexplained`` is the variance that the
+    neighbours' latent errors leave in each row's latent outcome, over that of its own noise.
+    """
     response, ranks, covariance = results.response, results.training.ranks, results.covariance
-    has_two = len(ranks) == 2
-    curve, back = replace(response.curve, columns=ranks[has_two:]).unbounded()
+    curve, to_probability = replace(response.curve, columns=ranks[len(ranks) == 2 :]).unbounded()
+    at = unconditional(results, replace(response, curve=curve))
 
-    def prediction(batch: JointBatch) -> Prediction:
-        return Prediction(replace(response, curve=curve), batch, response.multiplier(batch, True))
+    def errors(batch: Batch) -> Array:
+        found = at(batch).average(each_row(batch)).errors(covariance)
+        return np.hypot(found, local_errors(results, batch))
 
-    def each_row(of: Prediction, units: Units, rows: Any) -> tuple[Array, Array]:
-        found = of.average(sparse.eye_array(len(of.level.columns), format="csr"))
-        return found.values, np.hypot(found.errors(covariance), results.local_errors(units, rows))
-
-    def jointly(batch: JointBatch) -> Array:
-        return np.stack(each_row(prediction(batch), batch, batch.rows), axis=1)
-
-    trained = cache(lambda: prediction(results.trained))
-
-    def rowwise(batch: RowwiseBatch) -> Array:
-        errors = each_row(trained().rowwise(batch, results.prior.gain), batch, slice(None))[1]
-        return np.stack([errors * np.nan, errors], axis=1)
-
-    centre, errors = results.evaluate(X, jointly, rowwise, whole=True).swapaxes(0, 1)
-    if np.isnan(centre).all():
-        scores = results.using(
-            replace(results.options, conditional=False, new_rows="alone")
-        ).predict(X)
-        if has_two:
-            centre = results.decision(scores)[:, None]
-        else:
-            probabilities = np.exp(results.log_probabilities(scores))
-            centre = special.logit(np.clip(probabilities, 1e-300, 1 - 1e-16))
-    ends = back(centre[..., None] + critical_value(alpha) * errors[..., None] * [-1, 1])
-    return ends[:, 0] if has_two else ends
-
-
-def _lagged_means(response: Response, batch: JointBatch) -> tuple[Array, Array, Array]:
-    """Return the units' means, the lags of those, and where in theta each unit's lags are."""
-    multiplier = response.multiplier(batch, False)
-    means = multiplier.mean(response.own_part(batch, batch.origin))[:, 0]
-    lagged = batch.graphs["W"] @ means if multiplier.has_lag else 0 * means
-    return means, lagged, multiplier.positions
-
-
-def _own_equation(response: Response, units: Units, lagged: Array, positions: Array) -> Array:
-    """Return the Jacobian of ``ρ lagged + α + Xβ``: given the neighbours, nothing else counts."""
-    codes = 0 if units.period_codes is None else units.period_codes
-    jacobian = units.features @ response.coefficients[:, 0] + response.intercepts[codes, 0]
-    if positions.size:
-        jacobian[np.arange(len(jacobian)), positions[:, 0]] += lagged
-    return jacobian
-
-
-def estimation_variance(results: LagResults, X: Any, is_conditional: bool) -> Array:
-    """Return the variance that theta's error gives the mean of each row's latent outcome."""
-    response, covariance = results.response, results.covariance
-
-    def variances(jacobian: Array) -> Array:
-        return np.einsum("it,it->i", jacobian @ covariance, jacobian)
-
-    def jointly(batch: JointBatch) -> Array:
-        if is_conditional:
-            jacobian = _own_equation(response, batch, *_lagged_means(response, batch)[1:])
-            return variances(jacobian[batch.rows])
-        prediction = Prediction(response.latent, batch, response.multiplier(batch, False))
-        return variances(prediction.average(group_means(np.arange(len(batch.rows)))).jacobian[:, 0])
-
-    trained: Callable[[], Any] = cache(lambda: _lagged_means(response, results.trained))
-
-    def rowwise(batch: RowwiseBatch) -> Array:
-        (means, lagged, positions), codes = trained(), results.training.period_codes
-        first = 0 if codes is None else np.searchsorted(codes, batch.period)
-        if batch.units is not None:
-            own = lagged[batch.units]
-        elif "W" in results.training.linked:
-            own = batch.links["W"].forward @ means
-        else:
-            own = batch.mean(lagged)
-        return variances(_own_equation(response, batch, own, positions[np.full(len(own), first)]))
-
-    return results.evaluate(X, jointly, rowwise, whole=True)
+    index, critical = class_log_odds(results, scores)[..., None], critical_value(alpha)
+    ends = index + critical * results.evaluate(X, errors, errors)[..., None] * [-1, 1]
+    if unexplained is None:
+        return to_probability(ends)
+    # On the probit scale, the prediction q is the mean of a probability whose own normal score has
+    # the mean q √(1 + unexplained), and the variance ``unexplained``.
+    link, variance = (
+        results.link if results.is_binary else LINKS["logit"],
+        unexplained[:, None, None],
+    )
+    centre = normal_scores(link, index)
+    half = np.sqrt(
+        (1 + variance) * (normal_scores(link, ends) - centre) ** 2 + critical**2 * variance
+    )
+    return special.ndtr(np.sqrt(1 + variance) * centre + half * [-1, 1])

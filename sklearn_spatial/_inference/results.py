@@ -103,6 +103,12 @@ class LagResults(Results):
         raise NotImplementedError
 
     @property
+    def reported_classes(self) -> Array:
+        """The positions in ``classes_`` of the classes that have effects and mean predictions."""
+        order = self.training.table_order
+        return order[len(order) == 2 and self.settings["outcome"] != "multinomial" :]
+
+    @property
     def effects_are_on(self) -> str:
         if not self.is_classifier:
             return "the target"
@@ -132,10 +138,6 @@ class LagResults(Results):
     def local_errors(self, units: Units, rows: Any) -> Array | float:
         """Return the error that coefficients which vary over the map add to the rows' index."""
         return 0.0
-
-    def outcome_interval(self, X: Any, alpha: float) -> Array:
-        """Return a regressor's interval for a new outcome of each row."""
-        raise NotImplementedError
 
     def coefficient_table(self, alpha: float) -> pd.DataFrame:
         terms = self.terms

@@ -59,7 +59,15 @@ class Results:
         """Return the same fit under other options."""
         if options == self.options:
             return self
-        return self._variants.setdefault(options, replace(self, options=options))
+        if options not in self._variants:
+            self._variants[options] = self.with_fields(options=options)
+        return self._variants[options]
+
+    def with_fields(self, **changes: Any) -> Self:
+        """Return a copy with other estimates or options. It shares what the data alone decide."""
+        other = replace(self, **changes)
+        vars(other).update(matcher=self.matcher)
+        return other
 
     @cached_property
     def _variants(self) -> dict[Options, Self]:
@@ -105,7 +113,7 @@ class Results:
     def predict_distant(self, batch: RowwiseBatch, rows: Array) -> Array:
         """Return the scores of a model without neighbours, for rows far from the training units."""
         width = self.training.own_features.shape[1]
-        scores = self._plain_model(batch.features[rows, :width], batch.period)
+        scores = self.plain_model(batch.features[rows, :width], batch.period)
         if not self.is_binary:
             return scores
         log_odds = scores[:, 1] - scores[:, 0]
@@ -155,17 +163,15 @@ class Results:
         jointly: Callable[[JointBatch], Array],
         rowwise: Callable[[RowwiseBatch], Array],
         distant: Callable[[RowwiseBatch, Array], Array] | None = None,
-        whole: bool = False,
     ) -> Array:
         """Link the rows of ``X`` as ``new_rows`` says, and return a function's value at each.
 
         Row by row, the value at a new place moves from ``rowwise`` to ``distant`` as its distance
-        from the training units grows. A joint batch has only the training units that
-        matter to a prediction, unless it is to be ``whole``.
+        from the training units grows.
         """
         training, options = self.training, self.options
         if not (training.linked and is_rowwise(training, options.new_rows, self.is_conditional)):
-            return jointly(self.join(X, None if whole else self.links_needed()))
+            return jointly(self.join(X, self.links_needed()))
 
         def chunk(batch: RowwiseBatch) -> Array:
             batch = replace(batch, features=self._clipped(batch))
@@ -233,7 +239,7 @@ class Results:
         return np.hstack([own, lags]) if training.lagged else own
 
     @cached_property
-    def _plain_model(self) -> PlainModel:
+    def plain_model(self) -> PlainModel:
         training = self.training
         own = self.trained.features[:, : training.own_features.shape[1]]
         weights = training.labelled * (1.0 if training.weights is None else training.weights)

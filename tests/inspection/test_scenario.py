@@ -25,9 +25,10 @@ LARGER = NUMBERS.assign(size=X["size"] + 15 * WEST)
 def test_scenarios_and_intervals_follow_the_unconditional_predictions(name):
     options = {"bandwidth": 0.4} if name.startswith("Local") else {"durbin": ["size"]}
     model = make(name, W, COORDS, **options).fit(NUMBERS, target(name))
-    table, ends = scenario(model, NUMBERS, LARGER), model.predict_interval(NUMBERS)
+    table = scenario(model, NUMBERS, LARGER)
+    ends = model.set_params(conditional=False).predict_interval(NUMBERS)
     if is_classifier(model):
-        shares = model.set_params(conditional=False).predict_proba(NUMBERS)
+        shares = model.predict_proba(NUMBERS)
         centre = shares[:, 1] if len(model.classes_) == 2 else shares
     else:
         centre = model.predict(NUMBERS)

@@ -122,11 +122,10 @@ class LatentResults(LagResults, Generic[Kind]):
         jointly: Callable[[JointBatch], Array],
         rowwise: Callable[[RowwiseBatch], Array],
         distant: Callable[[RowwiseBatch, Array], Array] | None = None,
-        whole: bool = False,
     ) -> Array:
         # Without a graph the rows are independent given the field, and can be taken in chunks.
-        if self.added.mesh is None or self.training.linked or whole or not self.uses_labels:
-            return super().evaluate(X, jointly, rowwise, distant, whole)
+        if self.added.mesh is None or self.training.linked or not self.uses_labels:
+            return super().evaluate(X, jointly, rowwise, distant)
         return score_rowwise(self.matcher, X, rowwise, self.counted, self.options.verbose, True)
 
     def latent(self, batch: Batch) -> tuple[Array, Array]:

@@ -6,17 +6,12 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._inference.intervals import estimation_variance
-from sklearn_spatial._inference.tables import critical_value
 from sklearn_spatial._models.fitting import Fitting
 from sklearn_spatial._models.gmm.separation import separating_features
 from sklearn_spatial._models.likelihood.families.tobit import Tobit
 from sklearn_spatial._models.likelihood.results import LikelihoodResults
-from sklearn_spatial._predict.joint import JointBatch
-from sklearn_spatial._predict.rowwise import RowwiseBatch
 from sklearn_spatial._rows.table import count_rows, examples
 from sklearn_spatial._stored.format import record
-from sklearn_spatial._types import Array
 
 
 def _bounds(settings: dict[str, Any]) -> tuple[float, float]:
@@ -94,26 +89,6 @@ class TobitResults(LikelihoodResults[Tobit]):
 
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"scale_": float(self.family.reported(self.parameters)[0])}
-
-    def outcome_interval(self, X: Any, alpha: float) -> Array:
-        def latent(batch: JointBatch | RowwiseBatch) -> Array:
-            mean, variance = self.latent(batch)
-            if self.added.random_names and self.uses_labels:
-                jacobian = self.latent_rows(batch).jacobian
-                variance = variance + np.sum(jacobian @ self.covariance * jacobian, axis=1)
-            return np.column_stack([mean, variance])
-
-        def distant(batch: RowwiseBatch, rows: Array) -> Array:
-            return np.column_stack(self.distant_latent(batch, rows))
-
-        mean, variance = self.evaluate(X, latent, latent, distant, whole=True).T
-        if not (self.added.random_names and self.uses_labels):
-            variance = variance + estimation_variance(self, X, self.uses_labels)
-        half = critical_value(alpha) * np.sqrt(variance)
-        low, high = np.clip([mean - half, mean + half], *self.bounds)
-        # Where nearly all is censored, the mean would lie just outside.
-        centre = self.predict(X)
-        return np.column_stack([np.minimum(low, centre), np.maximum(high, centre)])
 
     @property
     def effects_are_on(self) -> str:

@@ -5,13 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from sklearn_spatial._data.panel import places_of
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference import specification
 from sklearn_spatial._inference.curves import Curve
-from sklearn_spatial._inference.intervals import estimation_variance
 from sklearn_spatial._inference.response import Response
 from sklearn_spatial._inference.sandwich import (
     cluster_cautions,
@@ -21,14 +19,13 @@ from sklearn_spatial._inference.sandwich import (
 )
 from sklearn_spatial._inference.specification import FEATURES, RESIDUALS, ChiSquare
 from sklearn_spatial._inference.summary import quoted
-from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._models.linear.endogenous import (
     EXOGENEITY,
     STRENGTH,
     FirstStage,
     exogeneity_test,
 )
-from sklearn_spatial._models.linear.prediction import Equations, expected_deviation, precisions
+from sklearn_spatial._models.linear.prediction import Equations, expected_deviation
 from sklearn_spatial._models.linear.residual_tests import (
     linear_lagged_features,
     linear_residual_dependence,
@@ -37,15 +34,11 @@ from sklearn_spatial._models.linear.two_stage import LinearLagFit, Outside, fit_
 from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults, design_of, on_user_scale
 from sklearn_spatial._predict.filters import lag_graphs
 from sklearn_spatial._predict.joint import JointBatch
-from sklearn_spatial._predict.latent import posterior_moments
 from sklearn_spatial._predict.results import label_sources, links_within
 from sklearn_spatial._predict.rowwise import RowwiseBatch, representatives
 from sklearn_spatial._regression.design import Design
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
-
-# The precision, for errors of variance one, that stands for a known target.
-_KNOWN = 1e6
 
 
 def two_stage_fit(training: TrainingData, settings: dict[str, Any], design: Design) -> LinearLagFit:
@@ -168,48 +161,6 @@ class LinearResults(UnitLagResults):
         own = self.linear_predictor(batch, batch.origin)[:, 0]
         assert self.graph is not None
         return Equations(self.graph, self.unit_lags(batch, batch.origin)["W"], y, own)
-
-    def relative_variance(self, batch: JointBatch) -> Array:
-        """Return the variance of each row's target about its prediction, if Var(ε) were one."""
-        if self.graph is None or not (self.is_conditional and batch.labelled.any()):
-            return self.sigmas(batch) ** 2
-        lags = self.unit_lags(batch, batch.origin)["W"]
-        graph = lag_graphs(self.training, batch)["W"]
-        if batch.labelled.all():
-            return 1 / precisions(graph, lags)[batch.rows]
-        (_, operator), zeros = next(self.operators(batch)), np.zeros(graph.n)
-        try:
-            moments = posterior_moments(operator, zeros[:, None], _KNOWN * batch.labelled, zeros)
-        except FactorTooLarge:  # With so many links, the neighbours say little of any one unit.
-            return self.sigmas(batch) ** 2
-        return moments[2][batch.rows]
-
-    def outcome_interval(self, X: Any, alpha: float) -> Array:
-        training, relative = self.training, self.relative_variance(self.trained)
-        known, weights = training.labelled, training.weights
-        errors = (training.y - self.predict_jointly(self.trained))[known]
-        weights = None if weights is None else weights[known]
-        scale = float(np.average(errors**2 / relative[known], weights=weights))
-
-        def rowwise(batch: RowwiseBatch) -> Array:
-            units = batch.units
-            return scale * (batch.mean(relative, 1.0) if units is None else relative[units])
-
-        def distant(batch: RowwiseBatch, rows: Array) -> Array:
-            own = known & (
-                (0 if training.period_codes is None else training.period_codes) == batch.period
-            )
-            errors = training.y[own] - self._plain_model(training.own_features[own], batch.period)
-            return np.full(len(rows), np.mean(errors**2) if own.any() else scale)
-
-        variance = self.evaluate(
-            X, lambda batch: scale * self.relative_variance(batch), rowwise, distant, whole=True
-        )
-        variance += estimation_variance(self, X, self.is_conditional)
-        n = int(known.sum())
-        degrees = max(n - self.design.matrix.shape[1] - len(training.linked), 1)
-        half = -special.stdtrit(degrees, alpha / 2) * np.sqrt(variance * n / degrees)
-        return self.predict(X)[:, None] + half[:, None] * [-1, 1]
 
     # Inference.
 
