@@ -51,7 +51,7 @@ def _run(
 
     try:
         found = cross_validate(
-            model, X, y, cv=[split], scoring=scorer, params=params, error_score="raise"
+            model, X, y, cv=[split], scoring=scorer, params=params or {}, error_score="raise"
         )
     except Exception as error:
         return _Fold(np.nan, totals, np.nan, f"{type(error).__name__}: {error}")

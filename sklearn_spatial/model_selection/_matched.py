@@ -42,9 +42,10 @@ class DistanceMatchedKFold(MapSplitter):
     Parameters
     ----------
     {coords}
-    target : table or polygon
+    target : table or geometry
         The places to be mapped, as a DataFrame, GeoSeries or array. A frame may hold other
-        columns too. Fewer than 30 polygons stand for all of their area.
+        columns too. Each point of a MultiPoint counts, and fewer than 30 polygons or lines stand
+        for all of their area or length.
     n_splits : int, default=5
         Number of folds.
     {metric}
@@ -76,7 +77,7 @@ class DistanceMatchedKFold(MapSplitter):
 
     def _splits(self, source: Source, inputs: UnitInputs, y: Any) -> list[tuple[Array, Array]]:
         place_of_row, places = distinct_points(source.points(inputs))
-        target = source.points({"coords": read_places(source, _filled(self.target), "target")})
+        target = source.points({"coords": read_places(source, _as_points(self.target), "target")})
         self._check_enough(len(places))
         return self._from_folds(
             self._folds(places, np.bincount(place_of_row), target)[place_of_row]
@@ -114,24 +115,35 @@ class DistanceMatchedKFold(MapSplitter):
         return best
 
 
-def _filled(target: Any) -> Any:
-    """Return a grid of points in place of a few polygons, whose centroids do not represent them."""
+def _as_points(target: Any) -> Any:
+    """Replace geometries that their centroids do not represent by the points that do."""
     target = fetch(target)
-    is_bare = isinstance(target, shapely.Geometry)
-    outlines: Any = [target] if is_bare else getattr(target, "geometry", [])
-    if not 0 < len(outlines) < 30 or not all(isinstance(x, shapely.Geometry) for x in outlines):
+    shapes: Any = [target] if isinstance(target, shapely.Geometry) else target
+    shapes = getattr(shapes, "geometry", shapes)
+    if np.ndim(shapes) != 1 or not all(isinstance(each, shapely.Geometry) for each in shapes):
         return target
-    parts = shapely.get_parts(np.array(outlines, dtype=object))
-    parts = parts[shapely.area(parts) > 0]
-    if not len(parts):
+    parts = shapely.get_parts(np.array(shapes, dtype=object))
+    parts = parts[~shapely.is_empty(parts)]
+    dimensions = shapely.get_dimensions(parts)
+    if not len(parts) or (len(shapes) >= 30 and dimensions.any()):
         return target
-    step, inside = np.sqrt(shapely.area(parts).sum() / _SAMPLE), []
-    for part in parts:
-        west, south, east, north = part.bounds
-        x, y = np.mgrid[west + step / 2 : east : step, south + step / 2 : north : step]
-        inside.append(np.stack([x, y], axis=-1)[shapely.contains_xy(part, x, y)])
-    points = shapely.points(np.concatenate(inside))
-    return type(outlines)(points, crs=outlines.crs) if hasattr(outlines, "crs") else points
+    parts = parts[dimensions == dimensions.max()]
+    if dimensions.max() == 2:
+        step, inside = np.sqrt(shapely.area(parts).sum() / _SAMPLE), []
+        for part in parts:
+            west, south, east, north = part.bounds
+            x, y = np.mgrid[west + step / 2 : east : step, south + step / 2 : north : step]
+            inside.append(np.stack([x, y], axis=-1)[shapely.contains_xy(part, x, y)])
+        coords = np.concatenate(inside)
+    elif dimensions.max() == 1:
+        line, along = shapely.multilinestrings(parts), (np.arange(_SAMPLE) + 0.5) / _SAMPLE
+        coords = shapely.get_coordinates(
+            shapely.line_interpolate_point(line, along, normalized=True)
+        )
+    else:
+        coords = shapely.get_coordinates(parts)
+    points = shapely.points(coords)
+    return type(shapes)(points, crs=shapes.crs) if hasattr(shapes, "crs") else points
 
 
 def _clusterings(places: Array, parts: int, size: float) -> Iterator[Array]:

@@ -8,6 +8,7 @@ from joblib import parallel_config
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.spatial.distance import cdist
+from sklearn import config_context
 from sklearn.dummy import DummyClassifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeClassifier
@@ -39,6 +40,13 @@ def test_scores_are_scikit_learns(scoring):
     assert table.loc["guess", "p_value"] < 0.05
     assert table.loc["logit", ["std_err", "p_value"]].tolist() == [0, 1]
     assert not hasattr(MODELS["logit"], "coef_")
+
+
+def test_metadata_routing_changes_nothing():
+    expected = compare_models(MODELS, X, y, cv=FOLDS, coords=COORDS)
+    with config_context(enable_metadata_routing=True):
+        found = compare_models(MODELS, X, y, cv=FOLDS, coords=COORDS)
+    assert_allclose(found[NUMBERS], expected[NUMBERS])
 
 
 def test_regressors_on_arrays():

@@ -114,6 +114,17 @@ def test_matched_folds_ignore_the_order_and_form_of_the_input():
         assert found.mean() == pytest.approx(KDTree(rows).query(GRID)[0].mean(), rel=0.25)
 
 
+def test_a_multipoint_stands_for_its_points_and_a_line_for_its_length():
+    rows, whole = clustered(300), shapely.multipoints(GRID.to_numpy())
+    expected = folds(DistanceMatchedKFold(XY, target=GRID), rows)
+    by_row = GeoSeries(shapely.multipoints(GRID.to_numpy().reshape(50, 50, 2)))
+    for target in (whole, [whole], GeoSeries([whole]), by_row, by_row.to_frame("geometry")):
+        assert_array_equal(folds(DistanceMatchedKFold(XY, target=target), rows), expected)
+    along = (np.arange(5_000) + 0.5) / 5_000
+    line, points = shapely.LineString([(0, 0), (1, 1)]), np.column_stack([along, along])
+    assert_array_equal(*(folds(DistanceMatchedKFold(XY, target=t), rows) for t in (line, points)))
+
+
 def test_an_even_sample_gets_shuffled_folds_and_a_distant_map_a_warning():
     assert np.ptp(np.bincount(folds(DistanceMatchedKFold(XY, target=GRID), X))) <= 10
     assert gaps(DistanceMatchedKFold(XY, target=GRID), X).mean() < 0.025
