@@ -2,6 +2,7 @@
 
 from sklearn_spatial.datasets._latent import (
     make_spatial_censored,
+    make_spatial_counts,
     make_spatial_nugget,
     make_spatial_ordered,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "make_local_lag_regression",
     "make_spatial_censored",
     "make_spatial_classification",
+    "make_spatial_counts",
     "make_spatial_nugget",
     "make_spatial_ordered",
     "make_spatial_panel",

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.utils import Bunch, check_random_state
 
 from sklearn_spatial._estimators.docstrings import documented
@@ -168,4 +169,68 @@ def make_spatial_censored(
     generator = check_random_state(random_state)
     sample = _draw_latent(n_samples, coef, intercept, (rho, lambda_), n_neighbors, scale, generator)
     sample.target = sample.latent.clip(lower, upper).rename("y")
+    return sample
+
+
+@documented(**_PASSAGES)
+def make_spatial_counts(
+    n_samples: int = 1000,
+    *,
+    family: str = "poisson",
+    coef: Sequence[float] = (1.0, -1.0),
+    intercept: float = 0.0,
+    rho: float = 0.4,
+    lambda_: float = 0.0,
+    n_neighbors: int = 6,
+    scale: float = 0.5,
+    exposure: Any = None,
+    trials: Any = 10,
+    alpha: float = 0.5,
+    random_state: Any = None,
+) -> Bunch:
+    """Draw counts, or successes, given ``z = ρWz + Xβ + u``, where ``u = λWu + τε``.
+
+    Parameters
+    ----------
+    {latent}
+    family : {"poisson", "negative_binomial", "binomial"}, default="poisson"
+        A count has the mean ``μ = exposure * exp(z)``; a trial succeeds with ``expit(z)``.
+    {scale}
+    exposure : float or array of shape (n_samples,), optional
+        For counts. If given, it is also the column ``exposure`` of ``data``.
+    trials : int or array of shape (n_samples,), default=10
+        For the binomial, whose ``data`` has the column ``trials``.
+    alpha : float, default=0.5
+        The negative binomial's variance is ``μ + αμ²``.
+    {rest}
+
+    Examples
+    --------
+    >>> from sklearn_spatial.datasets import make_spatial_counts
+    >>> sample = make_spatial_counts(200, family="binomial", trials=5, random_state=0)
+    >>> list(sample.data.columns), int(sample.target.max())
+    (['x0', 'x1', 'trials'], 5)
+    """
+    families = "poisson", "negative_binomial", "binomial"
+    if family not in families:
+        raise ValueError(f"family must be one of {families}. Got {family!r}.")
+    if not alpha > 0:
+        raise ValueError(f'alpha must be positive; family="poisson" has none. Got {alpha}.')
+    name, given = ("trials", trials) if family == "binomial" else ("exposure", exposure)
+    size = np.asarray(1 if given is None else given)
+    is_valid = np.isfinite(size) & (size >= 0) & ((size % 1 == 0) | (name == "exposure"))
+    if size.shape not in ((), (n_samples,)) or not is_valid.all():
+        raise ValueError(
+            f"{name} must be one number or one for each unit: not negative, and whole for trials."
+        )
+    generator = check_random_state(random_state)
+    sample = _draw_latent(n_samples, coef, intercept, (rho, lambda_), n_neighbors, scale, generator)
+    if given is not None:
+        sample.data[name] = np.broadcast_to(size, n_samples)
+    if family == "binomial":
+        counts = generator.binomial(size.astype(int), special.expit(sample.latent))
+    else:
+        own = generator.gamma(1 / alpha, alpha, n_samples) if family != "poisson" else 1.0
+        counts = generator.poisson(size * own * np.exp(sample.latent))
+    sample.target = pd.Series(counts, name="y")
     return sample
