@@ -23,7 +23,7 @@ from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
 from sklearn_spatial.model_selection._base import PASSAGES
 from sklearn_spatial.model_selection._compare_error import N_CELLS, cells_of, error_of_mean
-from sklearn_spatial.model_selection._compare_scores import score_cells
+from sklearn_spatial.model_selection._compare_scores import deviance_scoring, score_cells
 from sklearn_spatial.weights._recipe import Recipe
 
 _FEW_GROUPS = 4
@@ -107,10 +107,15 @@ def _check(models: Any, scoring: Any) -> None:
     if not (scoring is None or isinstance(scoring, str) or callable(scoring)):
         raise ValueError("scoring must be one name or one scorer. For several, compare again.")
     get_scorer(scoring)
+
+
+def _scoring(models: Mapping[Any, Any], scoring: Any) -> Any:
+    scoring = deviance_scoring(models.values(), scoring)
     if scoring == "neg_log_loss" and all(
         isinstance(model, BaseEstimator) and is_regressor(model) for model in models.values()
     ):
         raise ValueError('Regressors have no log loss. Pass scoring="neg_mean_squared_error".')
+    return scoring
 
 
 @documented(**PASSAGES)
@@ -145,6 +150,8 @@ def compare_models(
         As in ``cross_val_score``. The folds are drawn once.
     scoring : str or callable, default="neg_log_loss"
         As in ``cross_val_score``: greater is better. None is accuracy, or a regressor's R².
+        If any model is one of ours for counts, the default is minus the mean deviance, and None is
+        the share of it explained. It is binomial if they all are, and else Poisson's.
     coords : names in ``X``, table or array, optional
         The rows' locations. By default those of ``cv``, of a model's recipe, or the
         geometry of ``X``.
@@ -182,6 +189,7 @@ def compare_models(
     from tqdm.auto import tqdm
 
     _check(models, scoring)
+    scoring = _scoring(models, scoring)
     check_consistent_length(X, y, groups)
     has_classes, strata = any(map(is_classifier, models.values())), y
     known = is_known(y) if np.size(y) == len(y) else np.ones(len(y), bool)

@@ -20,7 +20,8 @@ def _trials(size: Size) -> Array:
 class Binomial(Count):
     name = "binomial"
 
-    def empirical(self, y: Array, size: Size) -> Array:
+    @staticmethod
+    def empirical(y: Array, size: Size) -> Array:
         return np.log((y + 0.5) / (_trials(size) - y + 0.5))
 
     def integrals(
@@ -34,7 +35,8 @@ class Binomial(Count):
         return Tilted(log_mass, sign * gradient, neg_hessian, 0 * parameters)
 
     def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
-        return _trials(size)[:, None] * Logit().response(mean, variance, parameters[:0])[:, 1:]
+        probabilities = Logit().response(self.baseline + mean, variance, parameters[:0])
+        return _trials(size)[:, None] * probabilities[:, 1:]
 
     def threshold(self, y: Array, parameters: Array, size: Size) -> tuple[Array, Array, Array]:
         return y + 1, _trials(size) - y, np.zeros(1)

@@ -26,16 +26,21 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 class Count(Family):
     """A count given z and its size, trials or exposure. With ``has_noise``, z has noise.
 
-    ``small`` is a variance that is small beside that of the counts, on the scale of z.
+    ``small`` is a variance that is small beside that of the counts, on the scale of z. The
+    linear predictor is ``baseline + z``.
     """
 
     has_noise: bool = False
     small: float = 0.03
+    baseline: float = 0.0
 
     @classmethod
-    def of(cls, y: Array, size: Size, has_noise: bool) -> Self:
-        variance = cls().empirical(y, size).var() + 1 / (y.mean() + 0.1)
-        return cls(has_noise, float(0.1 * variance))
+    def of(cls, y: Array, size: Size, has_noise: bool, is_centred: bool) -> Self:
+        """Return the family for these counts. If ``is_centred``, z = 0 is their overall rate."""
+        variance = cls.empirical(y, size).var() + 1 / (y.mean() + 0.1)
+        total = len(y) if size is None else size.sum()
+        overall = cls.empirical(np.array(y.sum()), np.array(total))
+        return cls(has_noise, float(0.1 * variance), float(overall) * is_centred)
 
     @property
     def has_scale(self) -> bool:
@@ -58,7 +63,8 @@ class Count(Family):
         return np.ones(len(self.labels))
 
     def start_independent(self, X: Array, y: Array, size: Size = None) -> Array:
-        return np.append(inverse(X.T @ X) @ (self.empirical(y, size) @ X), self.start(y, size))
+        z = self.empirical(y, size) - self.baseline
+        return np.append(inverse(X.T @ X) @ (z @ X), self.start(y, size))
 
     def noise(self, parameters: Array) -> Noise:
         if not self.has_noise:
@@ -75,13 +81,15 @@ class Count(Family):
         slopes[: self.has_noise] /= 2 * np.sqrt(values[: self.has_noise])
         return np.diag(slopes)
 
-    def empirical(self, y: Array, size: Size) -> Array:
-        """Return the z that each count suggests by itself, with half a count added."""
+    @staticmethod
+    def empirical(y: Array, size: Size) -> Array:
+        """Return the linear predictor that fits each count alone, with half a count added."""
         return np.log(y + 0.5) - log_size(size)
 
     def integrals(
         self, y: Array, mean: Array, variance: Array, parameters: Array, size: Size
     ) -> Tilted:
+        """Integrate each count's likelihood over a normal linear predictor."""
         raise NotImplementedError
 
     def tilt(
@@ -92,7 +100,7 @@ class Count(Family):
         In the tails the log-likelihood is a straight line, from which propagation would diverge.
         Independent units, whose variance is zero, have a line search instead.
         """
-        found = self.integrals(y, mean, variance, parameters, size)
+        found = self.integrals(y, self.baseline + mean, variance, parameters, size)
         excess = np.maximum(-found.log_mass - _IMPOSSIBLE, 0) * (variance > 0)
         precision = np.abs(found.gradient) / _LONGEST_STEP * excess / (excess + _IMPOSSIBLE)
         least = precision / (1 + variance * precision)
@@ -100,11 +108,11 @@ class Count(Family):
 
     def response(self, mean: Array, variance: Array, parameters: Array, size: Size = None) -> Array:
         # The cap keeps a prediction for an absurd feature finite.
-        rate = np.exp(np.minimum(mean + variance / 2, 300.0))
+        rate = np.exp(np.minimum(self.baseline + mean + variance / 2, 300.0))
         return (rate if size is None else size * rate)[:, None]
 
     def threshold(self, y: Array, parameters: Array, size: Size) -> tuple[Array, Array, Array]:
-        """Return a, b and a shift, such that a count exceeds y when ``z > T + shift``.
+        """Return a, b and a shift, such that a count exceeds y if its predictor exceeds T + shift.
 
         T is the logit of a beta(a, b) variable; where b is infinite, the log of a gamma(a).
         """
@@ -119,7 +127,8 @@ class Count(Family):
         which the other's distribution function is smooth.
         """
         a, b, shift = self.threshold(np.floor(y), parameters, size)
-        a, b, centre, deviation = np.broadcast_arrays(a, b, mean - shift, np.sqrt(variance))
+        centre = self.baseline + mean - shift
+        a, b, centre, deviation = np.broadcast_arrays(a, b, centre, np.sqrt(variance))
         result = np.where((a > 0) & ((b <= 0) | np.isneginf(centre)), 1.0, 0.0)
         inside = (a > 0) & (b > 0) & np.isfinite(centre)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -137,19 +146,14 @@ class Count(Family):
     @staticmethod
     def deviance(y: Array, expected: Array, size: Size = None) -> Array:
         """Return each row's deviance from its expected count."""
-        return 2 * special.kl_div(y, np.maximum(expected, 1e-300))
+        return 2 * special.kl_div(y, np.maximum(expected, 1e-16))
 
     @classmethod
-    def deviance_explained(
-        cls, y: Array, expected: Array, size: Size = None, weights: Array | None = None
-    ) -> float:
-        """Return D², against one rate for all rows."""
+    def null_deviance(cls, y: Array, size: Size = None, weights: Array | None = None) -> float:
+        """Return the mean deviance from one rate for all rows."""
         sizes = np.ones(len(y)) if size is None else size
-        null = sizes * np.average(y, weights=weights) / np.average(sizes, weights=weights)
-        own, total = (
-            np.average(cls.deviance(y, mu, size), weights=weights) for mu in (expected, null)
-        )
-        return float(1 - own / total) if total > 0 else float(own <= 0)
+        rate = np.average(y, weights=weights) / (np.average(sizes, weights=weights) or 1.0)
+        return float(np.average(cls.deviance(y, rate * sizes, size), weights=weights))
 
 
 def log_size(size: Size) -> Array | float:
