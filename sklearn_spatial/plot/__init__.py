@@ -5,5 +5,13 @@ from sklearn_spatial.plot._effects import EffectsDisplay
 from sklearn_spatial.plot._graph import GraphDisplay
 from sklearn_spatial.plot._map import MapDisplay
 from sklearn_spatial.plot._search import SearchDisplay
+from sklearn_spatial.plot._terms import TermDisplay
 
-__all__ = ["ComparisonDisplay", "EffectsDisplay", "GraphDisplay", "MapDisplay", "SearchDisplay"]
+__all__ = [
+    "ComparisonDisplay",
+    "EffectsDisplay",
+    "GraphDisplay",
+    "MapDisplay",
+    "SearchDisplay",
+    "TermDisplay",
+]

@@ -46,8 +46,8 @@ alpha : float, default=0.05
 with_passages = documented(**_PASSAGES)
 
 
-def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
-    """Return ``ax``, or the axes of a new figure."""
+def axes(ax: Any, size: tuple[float, float] | None = None, count: int = 1) -> Any:
+    """Return ``ax``, or the axes of a new figure with ``count`` of them side by side."""
     if ax is not None:
         return ax
     try:
@@ -57,7 +57,7 @@ def axes(ax: Any, size: tuple[float, float] | None = None) -> Any:
             "Drawing needs matplotlib, which sklearn-spatial does not install by default. "
             "Run: pip install matplotlib"
         ) from error
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
 
 
 def locations(units: Units) -> tuple[Array, bool]:
@@ -81,8 +81,8 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def frame_map(ax: Any, points: Array, geographic: bool) -> float:
-    """Give the axes true proportions; return the length of a y unit in x units."""
+def frame_map(ax: Any, points: Array, geographic: bool) -> None:
+    """Give the axes true proportions."""
     stretch = 1.0
     if geographic:
         stretch = 1 / max(float(np.cos(np.radians(np.median(points[:, 1])))), 0.1)
@@ -94,7 +94,6 @@ def frame_map(ax: Any, points: Array, geographic: bool) -> float:
     if geographic and points[:, 0].min() < 180 < points[:, 0].max():
         ax.xaxis.set_major_formatter(lambda east, _: f"{east - 360 * (east > 180):g}")
     ax.tick_params(labelsize="small")
-    return stretch
 
 
 def marker_area(n: int) -> float:

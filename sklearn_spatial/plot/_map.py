@@ -10,12 +10,9 @@ from sklearn_spatial._estimators.parameters import one_of
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._stored.format import public
 from sklearn_spatial._types import Array
-from sklearn_spatial.plot import _common, _values
+from sklearn_spatial.plot import _common, _layers, _values
 
 _KINDS = ("probability", "prediction", "residual", "lag", "change")
-_SIGNED = ("residual", "change")
-# Beyond this many, points hide each other, and what shows depends on their order.
-_MOST_POINTS = 10_000
 
 
 def _check_kind(kind: str) -> None:
@@ -37,18 +34,22 @@ class MapDisplay:
     points : ndarray of shape (n_samples, 2)
         The locations.
     values : ndarray of shape (n_samples,)
-        The value at each.
+        The value at each. Where it is NaN the map is left blank.
     kind : {"probability", "prediction", "residual", "lag", "change"}, default="prediction"
         Sets the colours: from 0 to 1 for probabilities, and about zero for residuals and changes.
     label : str, optional
         The colour bar's label.
     geographic : bool, default=False
         Whether the points are longitude and latitude.
+    interval : ndarray of shape (n_samples, 2), optional
+        The ends of each value's interval. Its width is drawn as a second map.
 
     Attributes
     ----------
     ax_, figure_, collection_, colorbar_ : matplotlib objects
-        The axes, their figure, the points or hexagons, and the colour bar.
+        The axes, their figure, the image, hexagons or points, and the colour bar.
+    interval_ax_, interval_collection_, interval_colorbar_ : matplotlib objects
+        The same for the second map, if there is one.
 
     Examples
     --------
@@ -67,6 +68,7 @@ class MapDisplay:
     kind: str = "prediction"
     label: str | None = None
     geographic: bool = False
+    interval: Array | None = None
 
     @_common.with_passages
     def plot(self, ax: Any = None, *, cells: int | None = None, **style: Any) -> Self:
@@ -74,70 +76,70 @@ class MapDisplay:
 
         Parameters
         ----------
-        {ax}
+        ax : matplotlib Axes, optional
+            Where to draw, or a pair of axes for a map with an interval; by default a new figure.
         cells : int, optional
             Draw the means in hexagons, this many across the map; 0 draws every point. By
-            default, hexagons are used beyond 10,000 points.
+            default, a regular grid is an image, and over 10,000 other points are hexagons.
         **style : dict
-            Passed to matplotlib's ``scatter`` or ``hexbin``, such as ``cmap`` or ``vmax``.
+            Passed to matplotlib's ``imshow``, ``hexbin`` or ``scatter``, such as ``cmap`` or
+            ``vmax``. The interval's map keeps its own colours.
 
         Returns
         -------
         self
         """
         _check_kind(self.kind)
-        points, ax = _common.plane(self.points), _common.axes(ax)
-        stretch, n = _common.frame_map(ax, points, self.geographic), len(points)
-        if cells is None:
-            cells = 0 if n <= _MOST_POINTS else int(np.clip(np.sqrt(n) / 3, 70, 120))
-        colours = "RdBu_r" if self.kind in _SIGNED else "viridis"
-        options = {"cmap": colours, "rasterized": n > _MOST_POINTS}
-        if cells:
-            # Regular hexagons need a grid with the map's proportions.
-            sides = np.ptp(points, axis=0) * [1, stretch]
-            width = sides.max() / cells or 1.0
-            grid = np.ceil(np.maximum(sides / [width, np.sqrt(3) * width], 1)).astype(int)
-            low, span = points.min(axis=0), grid * [width, np.sqrt(3) * width / stretch]
-            extent = np.column_stack([low, low + span]).ravel()
-            options |= {"gridsize": tuple(grid), "extent": extent, "mincnt": 1, "linewidths": 0.2}
-            drawn = ax.hexbin(*points.T, C=self.values, **(options | style))
-        else:
-            options |= {"s": _common.marker_area(n), "linewidths": 0}
-            drawn = ax.scatter(*points.T, c=self.values, **(options | style))
-        if self.kind in _SIGNED:
-            # Zero is white, and must still show as a unit.
-            ax.set_facecolor("0.8")
-        if "norm" not in style:
-            low, high = self._colour_range(np.ma.compressed(drawn.get_array()))
-            drawn.set_clim(style.get("vmin", low), style.get("vmax", high))
-
-        shown = drawn.get_array()
-        below, above = bool(shown.min() < drawn.norm.vmin), bool(shown.max() > drawn.norm.vmax)
-        label = (self.label or self.kind.capitalize()) + ", mean by cell" * bool(cells)
-        self.colorbar_ = ax.figure.colorbar(
-            drawn,
-            cax=ax.inset_axes((1.03, 0, 0.035, 1)),
-            label=label,
-            extend=("neither", "min", "max", "both")[below + 2 * above],
-        )
-        self.ax_, self.figure_, self.collection_ = ax, ax.figure, drawn
+        values, label = np.asarray(self.values, float), self.label or self.kind.capitalize()
+        if np.isnan(values).all():
+            raise ValueError("Every value is missing, so there is nothing to draw.")
+        if self.interval is not None:
+            if np.shape(self.interval) != (len(values), 2):
+                raise ValueError(
+                    f"interval must hold two ends for each of {len(values):,} rows. Got "
+                    f"{np.shape(self.interval)}."
+                )
+            if np.size(pair := _common.axes(ax, (11, 4.4), 2)) != 2:
+                raise ValueError("A map with an interval needs two axes: pass ax=(left, right).")
+            ax, self.interval_ax_ = np.ravel(pair)
+            widths = np.where(np.isnan(values), np.nan, np.ptp(self.interval, axis=1))
+            own = {k: v for k, v in style.items() if k not in ("cmap", "norm", "vmin", "vmax")}
+            self.interval_collection_, self.interval_colorbar_ = self._draw(
+                self.interval_ax_, widths, "width", "Width of the interval", cells, own
+            )
+        self.ax_ = _common.axes(ax)
+        self.figure_ = self.ax_.figure
+        drawn = self._draw(self.ax_, values, self.kind, label, cells, style)
+        self.collection_, self.colorbar_ = drawn
         return self
 
-    def _colour_range(self, shown: Array) -> tuple[float, float]:
-        """Return limits that a few extreme values cannot stretch."""
-        if self.kind == "probability":
-            return 0.0, 1.0
-        if self.kind in _SIGNED:
-            sizes = np.abs(shown)
-            if self.kind == "change":  # Most of the map may be unaffected by a scenario.
-                sizes = sizes[sizes >= 0.01 * sizes.max()]
-            limit = float(np.quantile(sizes, 0.99)) or 1.0
-            return -limit, limit
-        low, high = np.quantile(shown, [0.005, 0.995])
-        # A nearly constant map gets a wider range, so that it looks constant.
-        smallest = 0.1 if self.kind == "lag" else 1e-4 * abs(high)
-        pad = max(smallest - (high - low), 0) / 2
-        return low - pad, high + pad
+    def _draw(
+        self, ax: Any, values: Array, kind: str, label: str, cells: Any, style: dict[str, Any]
+    ) -> tuple[Any, Any]:
+        """Draw one map, and return it with its colour bar."""
+        points, n = _common.plane(self.points), len(values)
+        _common.frame_map(ax, points, self.geographic)
+        options = {
+            "cmap": _layers.COLOURS.get(kind, "viridis"),
+            "rasterized": n > _layers.MAX_POINTS,
+        }
+        drawn = _layers.image(ax, points, values, options | style) if cells is None else None
+        if drawn is None and (cells or (cells is None and n > _layers.MAX_POINTS)):
+            across = cells or int(np.clip(np.sqrt(n) / 3, 70, 120))
+            drawn = _layers.hexagons(ax, points, values, across, options | style)
+            label += ", mean by cell"
+        elif drawn is None:
+            drawn = _layers.markers(ax, points, values, options | style)
+        if kind in _layers.SIGNED:  # Zero is white, and must still show as a unit.
+            ax.set_facecolor("0.8")
+        shown = np.ma.masked_invalid(drawn.get_array()).compressed()
+        if "norm" not in style:
+            low, high = _layers.colour_range(shown, kind)
+            drawn.set_clim(style.get("vmin", low), style.get("vmax", high))
+        below, above = bool(shown.min() < drawn.norm.vmin), bool(shown.max() > drawn.norm.vmax)
+        extend = ("neither", "min", "max", "both")[below + 2 * above]
+        bar = ax.inset_axes((1.03, 0, 0.035, 1))
+        return drawn, ax.figure.colorbar(drawn, cax=bar, label=label, extend=extend)
 
     @classmethod
     @_common.with_passages
@@ -148,6 +150,9 @@ class MapDisplay:
         y: Any = None,
         *,
         kind: str = "prediction",
+        uncertainty: bool = False,
+        level: float = 0.95,
+        max_distance: float | None = None,
         coords: Any = None,
         metric: str = "euclidean",
         pos_label: Any = None,
@@ -167,6 +172,14 @@ class MapDisplay:
         kind : {"prediction", "probability", "residual", "lag"}, default="prediction"
             A classifier's prediction is its probability, and its residual is the outcome
             less that. ``"lag"`` needs a model with a local lag.
+        uncertainty : bool, default=False
+            Whether to draw a second map, of the width of ``predict_interval``: that of the
+            probability, or of a regressor's expected value. ``ax`` is then a pair of axes.
+        level : float, default=0.95
+            The interval's coverage.
+        max_distance : float, optional
+            Rows farther than this from every training unit are left blank. It is in the unit
+            of the model's coordinates, or in metres on the sphere.
         {where}
         {ax_style}
 
@@ -178,6 +191,11 @@ class MapDisplay:
         points, geographic = _values.places(estimator, X, coords, metric)
         values, kind, label = _values.predicted(estimator, X, y, kind, pos_label)
         display = cls(points, values, kind=kind, label=label, geographic=geographic)
+        if uncertainty:
+            display.interval = _values.interval(estimator, X, kind, level, pos_label)
+        if max_distance is not None:
+            is_far = _values.beyond(estimator, X, max_distance)
+            display.values = np.where(is_far, np.nan, values)
         return display.plot(ax, **style)
 
     @classmethod
@@ -266,6 +284,7 @@ class MapDisplay:
         *,
         kind: str = "prediction",
         label: str | None = None,
+        interval: Any = None,
         metric: str = "euclidean",
         ax: Any = None,
         **style: Any,
@@ -277,11 +296,14 @@ class MapDisplay:
         coords : DataFrame, GeoSeries or array of shape (n_samples, 2)
             The locations.
         values : Series or array of shape (n_samples,)
-            A Series is matched to the locations by its index, an array by position.
+            A Series is matched to the locations by its index, an array by position. Where a
+            value is NaN the map is left blank.
         kind : {"prediction", "probability", "residual", "lag", "change"}, default="prediction"
             Sets the colours.
         label : str, optional
             The colour bar's label.
+        interval : array of shape (n_samples, 2), optional
+            The ends of each value's interval, in the order of ``values``, for a second map.
         {metric}
         {ax_style}
 
@@ -293,4 +315,5 @@ class MapDisplay:
         rows = Rows(values.to_frame() if hasattr(values, "to_frame") else column[:, None])
         source, facts = locate(rows, coords, metric)
         display = cls(facts["coords"], column, kind=kind, label=label, geographic=source.spherical)
+        display.interval = None if interval is None else np.asarray(interval, float)
         return display.plot(ax, **style)

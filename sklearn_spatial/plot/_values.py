@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 from sklearn_spatial import inspection
 from sklearn_spatial._data.places import locate
 from sklearn_spatial._estimators.base import check_rows
+from sklearn_spatial._graph.neighbours import chord, tree_of
 from sklearn_spatial._inference.tables import KINDS
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._rows.ids import check_target_index
@@ -82,6 +83,48 @@ def predicted(estimator: Any, X: Any, y: Any, kind: str, pos_label: Any) -> tupl
     observed = column(y, len(values), "y")
     residuals = (observed == mapped if of_class else observed).astype(float) - values
     return residuals, kind, f"Residual{of_class}"
+
+
+def interval(estimator: Any, X: Any, kind: str, level: float, pos_label: Any) -> Array:
+    """Return the ends for the probability of the class to map, or for the expected target."""
+    chain = Chain.of(estimator)
+    if kind not in ("prediction", "probability"):
+        raise ValueError(f"uncertainty=True is for predictions and probabilities, not a {kind}.")
+    if not hasattr(chain.model, "predict_interval"):
+        raise ValueError(
+            f"{type(chain.model).__name__} has no predict_interval. Use a model with coefficients, "
+            "or give your own ends to MapDisplay.from_predictions(..., interval=)."
+        )
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.95 does. Got {level!r}.")
+    if not is_classifier(estimator):
+        return chain.model.predict_interval(chain.transform(X), 1 - level, kind="mean")
+    ends = chain.model.predict_interval(chain.transform(X), 1 - level)
+    position = estimator.classes_.tolist().index(_classes(estimator, pos_label)[1])
+    if ends.ndim == 3:
+        return ends[:, position]
+    return ends if position else 1 - ends[:, ::-1]
+
+
+def beyond(estimator: Any, X: Any, distance: float) -> Array:
+    """Return whether each row is farther than ``distance`` from every observed outcome."""
+    chain = Chain.of(estimator)
+    sources = {} if chain.results is None else chain.results.training.sources
+    if (name := next((k for k, source in sources.items() if source.has_points), None)) is None:
+        raise ValueError(
+            "max_distance needs a model that knows where its training rows are. Set the far "
+            "values to NaN yourself, and draw them with MapDisplay.from_predictions."
+        )
+    training, source, batch = chain.results.training, sources[name], _nearby(chain, X)
+    observed = source.points(training.inputs[name])[training.labelled]
+    nearest = tree_of(observed).query(source.points(batch.inputs[name])[batch.rows])[0]
+    is_far = ~(nearest <= (chord(distance) if source.spherical else distance))
+    if is_far.all():
+        raise ValueError(
+            f"No row is within max_distance={distance!r} of a training row. Give it in the unit of "
+            "the model's coordinates, or in metres on the sphere."
+        )
+    return is_far
 
 
 def _of_class(estimator: Any, values: pd.Series, pos_label: Any) -> tuple[Array, str]:
