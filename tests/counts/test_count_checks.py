@@ -11,7 +11,9 @@ from sklearn_spatial.weights import KNNWeights
 class Rounding:
     def counts(self, y):
         values = np.asarray(y)
-        if y is None or not values.size or not np.isfinite(values := values.astype(float)).all():
+        if y is None or values.dtype.kind == "c" or not values.size:
+            return y
+        if not np.isfinite(values := values.astype(float)).all():
             return y
         if isinstance(self, SpatialBinomialML):
             return 1 * (values > values.mean())
