@@ -17,8 +17,13 @@ from matplotlib import pyplot
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, KFold
 
-from sklearn_spatial import SpatialProbitGMM, SpatialProbitLGMM
-from sklearn_spatial.diagnostics import dependence_tests, specification_tests
+from sklearn_spatial import SpatialProbitGMM, SpatialProbitLGMM, SpatialProbitML
+from sklearn_spatial.diagnostics import (
+    dependence_tests,
+    likelihood_ratio_test,
+    specification_tests,
+    wald_test,
+)
 from sklearn_spatial.inspection import effects, scenario
 from sklearn_spatial.plot import EffectsDisplay, MapDisplay
 from sklearn_spatial.preprocessing import SpatialLag
@@ -58,8 +63,10 @@ def draw_parcels(rng: np.random.Generator, towns: gpd.GeoDataFrame) -> pd.DataFr
     # What was built before the study period is known in advance, so it is a feature.
     built = draw_places(rng, towns, BUILT_BEFORE)[["east", "north"]]
     density = SpatialLag(RadiusWeights(50, ["east", "north"]), places=built)
-    counts = density.set_output(transform="pandas").fit_transform(parcels)["lag_count"]
-    return parcels.assign(built_nearby=counts)
+    for name, places in ("built_nearby", built), ("built_in_1950", built[: BUILT_BEFORE // 2]):
+        density.set_params(places=places).set_output(transform="pandas")
+        parcels[name] = density.fit_transform(parcels)["lag_count"]
+    return parcels.assign(year=2000 + np.arange(PARCELS) % 24)  # In which it came up for sale.
 
 
 def draw_outcome(
@@ -119,22 +126,51 @@ def main(folder: Path) -> None:
     one_lag = SpatialProbitGMM(search.best_estimator_.W, formula=FORMULA, conditional=False)
     model = clone(one_lag).set_params(M=M).fit(X, y)
     fits = {"Plain": plain, "One lag": one_lag.fit(X, y), "Two lags": model}
-    print(model_table(fits).to_string())
+    # Planners and the market may tie the parcels of one town, or of one year, together.
+    fits["Clustered"] = clone(one_lag).set_params(cluster=["town", "year"]).fit(X, y)
+    # Buildings nearby may share unobserved causes with the outcome. Old ones share fewer.
+    instruments = {"endogenous": ["built_nearby"], "instruments": ["built_in_1950"]}
+    fits["Instrumented"] = clone(one_lag).set_params(**instruments).fit(X, y)
+    layout = {
+        "drop": ["intercept"],
+        "rename": {"np.log(area)": "Area (log)", "road_km": "Distance to a road (km)"},
+        "rows": {"Share built": [np.mean(y == "built")] * len(fits)},
+    }
+    print(model_table(fits, **layout))
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "land_use.tex").write_text(model_table(fits, latex=True), "utf-8")
+    (folder / "land_use.tex").write_text(
+        model_table(fits, statistic="ci", latex=True, **layout), "utf-8"
+    )
 
     print("\n4. Does the model with two lags miss anything?")
     print(specification_tests(model).round(3))
 
-    print("\n5. Effects on the probability of being built, and that of a road by zone")
+    print("\n5. Hypotheses")
+    tests = {
+        "Slope has no effect": wald_test(model, "slope"),
+        "Roads matter alike in both zones": wald_test(model, "zone:road_km"),
+        "The two lags are equal": wald_test(model, "rho = rho2"),
+    }
+    formulas = FORMULA, f"{FORMULA} + owner"
+    nested = [SpatialProbitML(one_lag.W, formula=each).fit(X, y) for each in formulas]
+    tests["Owners are alike (likelihood ratio)"] = likelihood_ratio_test(*nested)
+    print(pd.DataFrame(tests).T.round(3))
+    lags = model.cov_params().loc[["rho", "rho2"], ["rho", "rho2"]]
+    total, error = model.rho_ + model.rho2_, np.sqrt(lags.to_numpy().sum())
+    print(f"The lags sum to {total:.2f}, with a standard error of {error:.2f}.")
+
+    print("\n6. Effects on the probability of being built, and that of a road by zone")
     table = model.effects()
     print(table[["direct", "indirect", "total", "total_ci_low", "total_ci_high"]].round(3))
-    print(effects(model, X, by="zone").xs("road_km", level="feature").iloc[:, :6].round(3))
+    print(effects(model, X, variables=["road_km"], by="zone").iloc[:, :6].round(3))
+    print("Elasticities")
+    print(model.effects(variables=["area", "road_km"], method="eyex").iloc[:, :6].round(3))
 
-    print("\n6. A new road, from west to east")
+    print("\n7. A new road, from west to east")
     after = X.assign(road_km=np.minimum(X["road_km"], np.abs(X["north"] - 3.5 * SIDE) / 1_000))
     changes = scenario(model, X, after)
     print(changes.round(4))
+    print(scenario(model, X, after, by="plan").round(4))
     count, low, high = PARCELS * changes.loc["all", ["change", "ci_low", "ci_high"]]
     print(f"About {count:.0f} more parcels get built on ({low:.0f} to {high:.0f}).")
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from houses import COORDS, FORMULA, LATENT, RECIPE, W, X, target
+from scipy import stats
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -174,6 +175,12 @@ def test_the_foot_states_the_weights_clusters_and_tests(fits):
     assert table.loc["Neighbours in W"].tolist() == ["", "5.0", "5.0"]
     assert table.loc["Clusters"].tolist() == ["", "24 (zone)", ""]
     assert table.loc["Sampling weights"].tolist() == ["", "", "yes"]
+    name = "Over-identification (Hansen J)"
+    value, df, p = gmm.summary().statistics.loc[name]
+    assert table.loc[name, "gmm"].startswith(f"{value:.2f} ({df:g} df, p ")
+    assert p == pytest.approx(stats.chi2.sf(value, df))
+    few = model_table({"few": gmm.set_params(cluster=X["wall"]).fit(NUMBERS, DATA["sold"])})["few"]
+    assert few[name] == "not available" and "too few clusters" in few["Note 1"]
 
 
 def test_cautions_are_notes():

@@ -1,7 +1,7 @@
 """The table of average effects of any model with coefficients."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +11,15 @@ import pandas as pd
 from sklearn_spatial._inference import tables
 from sklearn_spatial._inference.curves import Curve
 from sklearn_spatial._inference.derived import derived_caution
-from sklearn_spatial._inference.effects import Effects
-from sklearn_spatial._inference.response import Prediction, group_means
+from sklearn_spatial._inference.effects import Change, Contrast, Effects, FeatureChange
+from sklearn_spatial._inference.response import Prediction, Response, Statistic, group_means
 from sklearn_spatial._inference.results import LagResults
-from sklearn_spatial._inference.variables import Variables
+from sklearn_spatial._inference.sandwich import saturating_terms
+from sklearn_spatial._inference.variables import Variables, variable_positions
 from sklearn_spatial._predict.joint import JointBatch, training_batch
 from sklearn_spatial._predict.progress import progress
 from sklearn_spatial._rows.formula import Formula
-from sklearn_spatial._types import Array
+from sklearn_spatial._types import Array, Csr
 
 PENALTY = "ignoring the penalty's bias"
 _REPLACED = "marginal likelihood, in place of linearised GMM"
@@ -77,14 +78,70 @@ def effects_at(
     multiplier = response.multiplier(batch, 100 * n_groups > len(codes))
     prediction = Prediction(response, batch, multiplier, is_relative=True)
     prediction = _in_logs(prediction) if method.startswith("ey") else prediction
-    contrasts = variables.contrasts(discrete, [training.period], chosen, method.endswith("ex"))
+    contrasts = _contrasts(prediction, variables, [training.period], discrete, chosen, method)
     effects = Effects(prediction, training.lagged, batch.graphs.get(training.lag_graph))
     with progress(results.name, results.options.verbose) as report:
         report("effects")
-        found = effects.of(contrasts, means)
+        found = effects.of(contrasts, means, _without_errors(results))
+        if method.startswith("ey") and (shares := _available_shares(response, batch, means)):
+            found = ((label, shares(direct), shares(total)) for label, direct, total in found)
         table = tables.effects_table(found, covariance, alpha, response.classes, groups)
     table.attrs["method"] = method
     return marked(results, table, alpha)
+
+
+def _without_errors(results: LagResults) -> Array:
+    """Return the features whose errors the clusters cannot give."""
+    return np.flatnonzero(saturating_terms(results.training, results.design.has_intercept)[1:])
+
+
+def _contrasts(
+    prediction: Prediction,
+    variables: Variables,
+    skipped: list[Any],
+    discrete: Any,
+    chosen: Any,
+    method: str,
+) -> Iterator[Contrast]:
+    """Yield the rows of the variables, and of the columns that hold features of alternatives."""
+    response, batch, in_logs = prediction.response, prediction.batch, method.endswith("ex")
+    further = {}
+    if (alternatives := response.alternatives) is not None:
+        first = len(response.coefficients) - len(alternatives.names)
+        for k, values in enumerate(alternatives.values(batch)[batch.rows].T):
+            name, steps = alternatives.names[k], values if in_logs else 1.0 + 0 * values
+            change = FeatureChange(np.array([first + k]), np.nan_to_num(steps)[:, None])
+            further[name if isinstance(name, str) else f"x{name}"] = change
+    names = list(dict.fromkeys([*variables.names, *further]))
+    wanted = range(len(names)) if chosen is None else variable_positions(names, chosen, "variables")
+    own = [at for at in dict.fromkeys(wanted) if at < len(variables.names)]
+    rows_of = variables.contrasts(own, discrete, skipped, in_logs)
+    for at in dict.fromkeys(wanted):
+        rows, part = rows_of(at) if at in own else iter(()), further.get(names[at])
+        first_row = next(rows, None)
+        if part is not None:  # The column may enter the features too.
+            parts = [] if first_row is None else first_row.change.parts
+            yield Contrast(names[at], Change([*parts, part]))
+        elif first_row is not None:
+            yield first_row
+            yield from rows
+        elif chosen is not None:
+            raise ValueError(
+                f"variables names {names[at]!r}, which enters none of the model's features, and so "
+                "has no effect. For a change of place, use scenario."
+            )
+
+
+def _available_shares(
+    response: Response, batch: JointBatch, means: Csr
+) -> Callable[[Statistic], Statistic] | None:
+    """Return a function that restricts each class's mean to the rows that can choose it."""
+    available = response.alternatives.available(batch) if response.alternatives else None
+    if available is None:
+        return None
+    shares = means @ available[batch.rows][:, response.curve.columns].astype(float)
+    shares[shares == 0] = np.nan
+    return lambda mean: Statistic(mean.values / shares, mean.jacobian / shares[:, :, None])
 
 
 @dataclass(frozen=True)
@@ -130,9 +187,9 @@ def derived_features(results: LagResults, discrete: Any = None) -> list[str]:
     if training.encoder is not None:
         return []
     features, graph = training.own_features, training.graphs.get(training.lag_graph)
-    as_levels = training_variables(results)[1].positions(discrete, "discrete")
-    names, aliased = training.feature_names[: features.shape[1]], results.design.aliased
-    return derived_caution(features, names, graph, as_levels, aliased)
+    names = training.feature_names[: features.shape[1]]
+    as_levels = variable_positions(names, discrete, "discrete")
+    return derived_caution(features, names, graph, as_levels, results.design.aliased)
 
 
 def warn_of_effects(results: LagResults, derived: bool = False, discrete: Any = None) -> None:

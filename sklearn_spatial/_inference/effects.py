@@ -60,9 +60,12 @@ class Effects:
         self._cache: dict[tuple[int, bool, int], tuple[Csr | None, list[Array]]] = {}
 
     def of(
-        self, contrasts: Iterable[Contrast], groups: Csr
+        self, contrasts: Iterable[Contrast], groups: Csr, without_errors: Array | tuple[()] = ()
     ) -> Iterator[tuple[str, Statistic, Statistic]]:
-        """Yield each label with the groups' mean direct and total effect."""
+        """Yield each label with the groups' mean direct and total effect.
+
+        An effect through one of the features ``without_errors`` has a Jacobian of NaN.
+        """
         average, base, at_base = self._prediction.average, None, []
         if self._response.curve.is_linear and groups.shape[0] == 1:
             self._multiplier.read_only(
@@ -81,6 +84,8 @@ class Effects:
                 found = [average(groups, m) - low for m, low in zip(moves, at_base, strict=True)]
             # Without spillover the direct and total effect differ only by rounding.
             changes = [each for each in (contrast.change, contrast.base) if each is not None]
+            if any(np.isin(p.features, without_errors).any() for c in changes for p in c.parts):
+                found = [replace(each, jacobian=each.jacobian * np.nan) for each in found]
             yield contrast.label, found[not any(map(self._spills_over, changes))], found[1]
 
     def _moves(self, change: Change) -> tuple[Move, Move]:

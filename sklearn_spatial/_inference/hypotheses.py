@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special, stats
 
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._inference.report import cluster_counts, is_rescaled
+from sklearn_spatial._inference.report import is_rescaled
 from sklearn_spatial._inference.results import LAG_NAMES, LagResults
+from sklearn_spatial._inference.sandwich import cluster_counts, counted_units, too_few_clusters
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._rows.table import count_rows, examples
 from sklearn_spatial._types import Array
@@ -62,12 +63,12 @@ def wald(results: LagResults, table: pd.DataFrame, R: Array, q: Array) -> pd.Ser
     if is_rescaled(table).any() and not q.any() and jacobian[:, :n_coefficients].any(axis=1).all():
         jacobian = jacobian * (np.arange(jacobian.shape[1]) < n_coefficients)
     covariance = R @ jacobian @ results.covariance @ jacobian.T @ R.T
-    degrees, count = len(q), min(cluster_counts(results.training), default=np.inf)
-    if count <= degrees or not independent_columns(covariance).all():
-        cause = f"There are only {count} clusters. " * (count < np.inf)
+    degrees, counts = len(q), cluster_counts(results.clusters, counted_units(results.training))
+    reason = too_few_clusters(min(counts, default=0), degrees)
+    if reason or not independent_columns(covariance).all():
         raise ValueError(
-            f"The covariance of these {degrees} constraints is singular, so they have no joint "
-            f"test. {cause}Test fewer at once."
+            f"These constraints have no joint test: they have {reason or 'a singular covariance'}. "
+            "Test fewer at once."
         )
     scale = np.sqrt(np.diag(covariance))
     gaps = (R @ table["coef"].to_numpy() - q) / scale
@@ -179,11 +180,37 @@ def _not_nested(small: LagResults, large: LagResults, units: Array) -> str:
     lacking = [name for name in _own_parameters(small) if name not in _own_parameters(large)]
     if lacking := lacking + sorted(_smooth(small) - _smooth(large)):
         return f"the second lacks {examples(lacking)}"
+    return (what := _fixed_difference(small, large, units)) and f"they differ in {what}"
+
+
+def _fixed_difference(small: Any, large: Any, units: Array) -> str:
+    """Return something that both models take as given, and that is not the same in both."""
+    ours, theirs = small.training, large.training
     for name in "lower", "upper":
         if small.settings.get(name) != large.settings.get(name):
-            return f"they differ in {name}"
+            return name
+    if groups := ours.named_columns.get("random_effects"):
+        for name, codes in zip(groups.names, ours.columns["random_effects"][units].T, strict=True):
+            at = theirs.named_columns["random_effects"].names.index(name)
+            if not np.array_equal(codes, theirs.columns["random_effects"][:, at]):
+                return f"the groups of {name!r}"
+    if (places := ours.coordinates("field")) is not None:
+        is_fixed = "field range" not in _own_parameters(large)
+        if not np.allclose(places[units], theirs.coordinates("field")):
+            return "the field's locations"
+        if is_fixed and small.field_range != large.field_range:
+            return "the field's range"
+    if sets := getattr(small, "choice_sets", None):
+        for k, name in enumerate(sets.features):
+            at = large.choice_sets.features.index(name)
+            values = sets.filled(ours)[units] @ sets.loadings[:, ours.ranks, k]
+            others = (
+                large.choice_sets.filled(theirs) @ large.choice_sets.loadings[:, theirs.ranks, at]
+            )
+            if not np.allclose(values, others):
+                return f"the values of {name!r}"
     for name in "exposure", "trials", "available":
         first, second = ours.columns.get(name), theirs.columns.get(name)
         if not np.array_equal(None if first is None else first[units], second):  # type: ignore[arg-type]
-            return f"they differ in {name}"
+            return name
     return ""

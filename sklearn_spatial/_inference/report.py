@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from sklearn_spatial._data.lost_index import position_cautions
-from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._inference.average_effects import average_effects, derived_features, marked
 from sklearn_spatial._inference.derived import scaled_caution
 from sklearn_spatial._inference.results import LagResults
+from sklearn_spatial._inference.sandwich import counted_units
 from sklearn_spatial._inference.summary import Summary, quoted
 from sklearn_spatial._inference.variables import NoDerivative
 from sklearn_spatial._rows.table import examples
@@ -32,18 +32,6 @@ def cov_params(results: LagResults) -> pd.DataFrame:
     covariance[errors.isna()] = covariance[:, errors.isna()] = np.nan
     np.fill_diagonal(covariance, errors**2)
     return pd.DataFrame(covariance, errors.index, errors.index)
-
-
-def counted(training: TrainingData) -> Array:
-    """Mark the units whose targets count: those that are known, and have a weight."""
-    return training.labelled & (training.weights is None or training.weights > 0)
-
-
-def cluster_counts(training: TrainingData) -> list[int]:
-    """Return the number of the user's clusters that hold such a unit, in each way of clustering."""
-    if training.clusters is None:
-        return []
-    return [len(np.unique(each)) for each in np.atleast_2d(training.clusters[counted(training)].T)]
 
 
 def is_rescaled(table: pd.DataFrame) -> Array:
@@ -85,7 +73,7 @@ def summary(results: LagResults, alpha: float) -> Summary:
     except NoDerivative as error:
         notes.append(f"There is no table of effects. {error}")
     facts = results.facts() | {"Intervals": f"{100 * (1 - alpha):g}%"}
-    n = counted(training).sum()
+    n = counted_units(training).sum()
     ignored = training.labelled.sum() - n
     facts["Units"] = quoted(
         n, text=facts["Units"] + f"; {ignored:,} have no weight" * bool(ignored)

@@ -11,6 +11,7 @@ from scipy import special
 
 from sklearn_spatial._inference.response import Statistic
 from sklearn_spatial._rows.fields import names_in
+from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._rows.table import Rows, count_rows
 from sklearn_spatial._types import Array
 
@@ -52,6 +53,8 @@ class Groups:
             keys = [pd.Index(by, name=getattr(by, "name", None) or "group")]
         if missing := int(np.any([key.isna() for key in keys], axis=0).sum()):
             raise ValueError(f"by is missing (NaN) in {count_rows(missing)}. Give them a group.")
+        for key in keys:
+            read_labels(key, "by")  # This reports a label in several spellings.
         grouped = pd.Series(np.zeros(rows.n)).groupby(keys, observed=True)
         return cls(grouped.ngroup().to_numpy(), grouped.size().index)
 

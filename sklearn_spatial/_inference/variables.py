@@ -15,8 +15,8 @@ from sklearn_spatial._inference.tables import feature_labels
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.formula import Formula
 from sklearn_spatial._rows.formula_text import factors_in
+from sklearn_spatial._rows.labels import is_level_like, levels_of
 from sklearn_spatial._rows.table import examples, is_geometry
-from sklearn_spatial._rows.variable import is_level_like, levels_of
 from sklearn_spatial._types import Array, Csr
 
 _STEP = 1e-5
@@ -32,6 +32,20 @@ def nonzero_change(difference: Array, **links: Any) -> FeatureChange:
     """Return the columns of ``difference`` that are not zero."""
     features = np.flatnonzero(difference.any(axis=0))
     return FeatureChange(features, difference[:, features], **links)
+
+
+def variable_positions(names: list[str], given: Any, parameter: str) -> list[int]:
+    """Return the positions of the variables that a parameter gives by name or position."""
+    positions = []
+    listed: list[Any] = [] if given is None else names_in(given) or list(given)
+    for name in listed:
+        is_position = isinstance(name, int | np.integer) and 0 <= name < len(names)
+        if not is_position and name not in names:
+            raise ValueError(
+                f"{parameter} names {name!r}, which is none of the variables: {examples(names, 8)}."
+            )
+        positions.append(int(name) if is_position else names.index(name))
+    return positions
 
 
 def _scaled(change: Change, factors: Array) -> Change:
@@ -107,35 +121,26 @@ class Variables:
         return Change([part], part)
 
     def contrasts(
-        self,
-        discrete: Any,
-        skipped: Collection[Hashable] = (),
-        chosen: Any = None,
-        in_logs: bool = False,
-    ) -> Iterator[Contrast]:
-        """Yield a table's rows, of the ``chosen`` variables or of all that enter a feature.
+        self, positions: list[int], discrete: Any, skipped: Collection[Hashable], in_logs: bool
+    ) -> Callable[[int], Iterator[Contrast]]:
+        """Return a function that yields the table's rows for the variable at one of ``positions``.
 
-        With ``in_logs``, a derivative is with respect to the variable's logarithm.
+        One that enters no feature has none. With ``in_logs``, a derivative is with respect to the
+        variable's logarithm.
         """
         as_levels, labels = self._discrete(discrete), feature_labels(self.names)
-        positions = list(range(len(labels)))
-        if chosen is not None:
-            positions = list(dict.fromkeys(self.positions(chosen, "variables")))
         linear = {} if self._encode is None else self._linear(positions)
-        for at in positions:
-            column, count = self.frame.iloc[:, at], 0
+
+        def rows_of(at: int) -> Iterator[Contrast]:
+            column = self.frame.iloc[:, at]
             is_skipped = self.names[at] in skipped or is_geometry(column)
             for each in [] if is_skipped else self._rows(at, labels[at], at in as_levels, linear):
-                count += 1
                 if in_logs and each.base is None:
                     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
                     each = replace(each, change=_scaled(each.change, np.nan_to_num(values)))
                 yield each
-            if chosen is not None and not count:
-                raise ValueError(
-                    f"variables names {self.names[at]!r}, which enters none of the model's "
-                    "features, and so has no effect. For a change of place, use scenario."
-                )
+
+        return rows_of
 
     def _rows(
         self, position: int, label: str, has_levels: bool, linear: dict[int, list[FeatureChange]]
@@ -153,22 +158,8 @@ class Variables:
         elif (is_smooth := self._is_smooth(position, self._moved_by(position))) is not None:
             yield from (self._derivative if is_smooth else self._by_level)(position, label)
 
-    def positions(self, names: Any, parameter: str) -> list[int]:
-        """Return the positions of the variables that a parameter gives by name or position."""
-        positions = []
-        listed: list[Any] = [] if names is None else names_in(names) or list(names)
-        for name in listed:
-            is_position = isinstance(name, int | np.integer) and 0 <= name < len(self.names)
-            if not is_position and name not in self.names:
-                raise ValueError(
-                    f"{parameter} names {name!r}, which is none of the variables: "
-                    f"{examples(self.names, 8)}."
-                )
-            positions.append(int(name) if is_position else self.names.index(name))
-        return positions
-
     def _discrete(self, discrete: Any) -> list[int]:
-        for at in (positions := self.positions(discrete, "discrete")):
+        for at in (positions := variable_positions(self.names, discrete, "discrete")):
             column = self.frame.iloc[:, at]
             if not is_level_like(column) and (count := column.nunique()) > FEW:
                 raise ValueError(

@@ -97,8 +97,10 @@ def _same_links(old: JointBatch, new: JointBatch) -> bool:
         return False
     pairs = [(graph, new.graphs[name]) for name, graph in old.graphs.items()]
     places = [(old.coordinates(name), new.coordinates(name)) for name in old.sources]
+    sizes = [name for name in ("trials", "exposure") if name in old.columns]
     return (
-        all(a is b or not (a != b).nnz for a, b in pairs)
+        all(np.array_equal(old.columns[name], new.columns[name]) for name in sizes)
+        and all(a is b or not (a != b).nnz for a, b in pairs)
         and all(np.array_equal(a, b) for a, b in places)  # type: ignore[arg-type]
         and np.array_equal(old.period_codes, new.period_codes)  # type: ignore[arg-type]
     )
@@ -148,6 +150,8 @@ def _changed_for(chain: Chain, before: Any, after: Any, new: JointBatch) -> Arra
         undone = after.copy(deep=False)
         undone.isetitem(position, before.iloc[:, position])
         other = chain.place(chain.transform(undone))
-        return not (_same_links(new, other) and np.array_equal(new.features, other.features))
+        pairs = [(new.features, other.features)]
+        pairs += [(values, other.columns[name]) for name, values in new.columns.items()]
+        return not (_same_links(new, other) and all(np.array_equal(*p, True) for p in pairs))
 
     return np.any([each & (each.any() and matters(j)) for j, each in enumerate(changes)], axis=0)

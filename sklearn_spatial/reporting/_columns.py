@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn_spatial import inspection
 from sklearn_spatial._estimators.base import inference_of
 from sklearn_spatial._inference import report
+from sklearn_spatial._inference.sandwich import cluster_counts, counted_units
 from sklearn_spatial._inference.summary import Quoted
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial.inspection._chain import Chain
@@ -47,7 +48,8 @@ def of_model(estimator: Any, kinds: list[str], X: Any) -> Column:
     chain = Chain.with_coefficients(estimator)
     results = inference_of(chain.model)
     table = results.coefficient_table(0.05)
-    foot, notes = _foot(chain, results), report.cautions(results, table[: 0 if kinds else None])
+    foot, notes = _foot(chain, results)
+    notes += report.cautions(results, table[:0] if kinds else table)
     if not kinds:
         names = chain.term_names(table.index)
         last = [
@@ -66,11 +68,12 @@ def of_model(estimator: Any, kinds: list[str], X: Any) -> Column:
     return Column(panels, names, foot, notes)
 
 
-def _foot(chain: Chain, results: Any) -> dict[str, str]:
-    facts, training = results.facts(), results.training
+def _foot(chain: Chain, results: Any) -> tuple[dict[str, str], list[str]]:
+    """Return the lines below the estimates, and notes on the tests that are left out."""
+    facts, training, notes = results.facts(), results.training, []
     method = facts["Method"].partition(",")[0]
     foot = {
-        "N": f"{report.counted(training).sum():,}",
+        "N": f"{counted_units(training).sum():,}",
         "Model": results.model_name,
         "Method": "maximum likelihood" if method.startswith("plain") else method,
     }
@@ -80,7 +83,7 @@ def _foot(chain: Chain, results: Any) -> dict[str, str]:
         foot[f"Neighbours in {name}"] = f"{graph.nnz / graph.shape[0]:.1f}"
     foot["Sampling weights"] = "yes" * training.is_weighted
     foot["Covariance"] = re.split(r", [\d,]+ (?:\w+ )*clusters", facts.get("Covariance", ""))[0]
-    if counts := report.cluster_counts(training):
+    if counts := cluster_counts(training.clusters, counted_units(training)):
         names = names_in(chain.model.cluster) or []
         ends = [f" ({name})" for name in names] if len(names) == len(counts) else [""] * len(counts)
         foot["Clusters"] = ", ".join(f"{n:,}{end}" for n, end in zip(counts, ends, strict=True))
@@ -90,11 +93,14 @@ def _foot(chain: Chain, results: Any) -> dict[str, str]:
         value, degrees, p = fact.numbers if isinstance(fact, Quoted) else [np.nan] * 3
         if name in _STATISTICS or "first-stage" in name:
             foot[_STATISTICS.get(name, name)] = str(fact)
+        elif np.isfinite(degrees) and np.isnan(p):  # The fact says why the test is left out.
+            foot[name], _, reason = fact.partition(": ")
+            notes += [f"{name} is {fact}."] * bool(reason)
         elif np.isfinite(p):
             foot[name] = (
                 f"{value:.2f} ({degrees:g} df, p {f'= {p:.3f}' if p >= 1e-3 else '< 0.001'})"
             )
-    return foot
+    return foot, notes
 
 
 def of_statsmodels(result: Any, kinds: list[str]) -> Column:

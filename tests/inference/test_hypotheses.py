@@ -114,7 +114,7 @@ def test_clusters_enter_the_test_if_they_are_enough():
     theirs = smf.ols(f"y ~ {FORMULA}", DATA).fit(**clusters)
     wanted = theirs_for(theirs, [{"age": 1}, {"I(age ** 2)": 1}]).statistic
     assert wald_test(ours, "age")["statistic"] == pytest.approx(wanted)
-    with pytest.raises(ValueError, match="only 4 clusters"):
+    with pytest.raises(ValueError, match=r"too few clusters \(4, where 4 df need 5"):
         wald_test(ours.fit(zones.assign(zone=np.arange(N) % 4), LATENT), "wall")
 
 
@@ -233,3 +233,24 @@ def test_tobits_must_be_censored_alike():
     small = SpatialTobitML(lower=None).fit(NUMBERS[["age"]], y)
     with pytest.raises(ValueError, match="differ in lower"):
         likelihood_ratio_test(small, SpatialTobitML().fit(NUMBERS, y))
+
+
+def test_a_variance_is_tested_at_the_boundary():
+    given = NUMBERS.assign(
+        zone=(3 * COORDS["east"]).astype(int) + 3 * (3 * COORDS["north"]).astype(int)
+    )
+    small = SpatialProbitML().fit(NUMBERS, SOLD)
+    large = SpatialProbitML(random_effects="zone").fit(given, SOLD)
+    statistic = 2 * (large.log_likelihood_ - small.log_likelihood_)
+    wanted = [statistic, 1, stats.chi2.sf(statistic, 1) / 2]
+    assert likelihood_ratio_test(small, large).tolist() == pytest.approx(wanted)
+    with pytest.raises(ValueError, match="boundary.*likelihood_ratio_test"):
+        wald_test(large, "scale(zone) = 0")
+    smooth = SpatialProbitML(random_effects="zone", smooth=["age"]).fit(given, SOLD)
+    statistic, df, p = likelihood_ratio_test(small, smooth)
+    assert df == 2 and p == pytest.approx(stats.chi2.sf(statistic, [1, 2]) @ [0.5, 0.25])
+    other = SpatialProbitML(random_effects="zone", smooth=["age"]).fit(
+        given.assign(zone=np.arange(N) % 9), SOLD
+    )
+    with pytest.raises(ValueError, match="they differ in the groups of 'zone'"):
+        likelihood_ratio_test(large, other)

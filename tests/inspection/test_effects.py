@@ -216,7 +216,9 @@ def test_jacobians_match_differences_in_the_parameters(name, options):
         moved = replace(response, theta=theta, own_part=lambda *_: linear)
         lags = replace(inference, lags=theta[by_period]).constant_multiplier(by_period)(batch, True)
         found = Effects(Prediction(moved, batch, lags), [1], batch.graphs["W"])
-        return next(found.of([*variables.contrasts(None)][1:], group_means(0 * codes)))[1:]
+        return next(found.of(variables.contrasts([1], None, [], False)(1), group_means(0 * codes)))[
+            1:
+        ]
 
     centre = inference.theta.copy()
     centre[positions] = 0.3

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from houses import COORDS, FORMULA, LATENT, RECIPE, N, W, X, target
+from sklearn.base import clone
 from sklearn.compose import make_column_transformer
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
 from statsmodels.formula import api as smf
@@ -20,6 +21,7 @@ from sklearn_spatial import (
     SpatialProbitML,
 )
 from sklearn_spatial._inference.variables import Variables
+from sklearn_spatial.diagnostics import likelihood_ratio_test
 from sklearn_spatial.inspection import effects, scenario
 from sklearn_spatial.pipeline import make_pipeline
 from sklearn_spatial.preprocessing import SpatialLag
@@ -156,3 +158,64 @@ def test_plain_dummies_get_advice_only_where_it_is_due():
         model.effects(discrete=["wood"])
     without_base = SpatialLogitGMM(W, fit_intercept=False).fit(dummies, SOLD)
     assert "a level of one factor" in " ".join(without_base.summary().cautions)
+
+
+RENTS = {name: f"rent_{name}" for name in ("low", "mid", "high")}
+
+
+@pytest.mark.parametrize("method", ["dydx", "eyex"])
+def test_own_and_cross_effects_of_alternatives_follow_the_predictions(method):
+    rng, y = np.random.default_rng(0), target("Multinomial")
+    given = NUMBERS.assign(**{c: rng.uniform(1, 2, N) + 0.3 * (y == k) for k, c in RENTS.items()})
+    given["can"] = (y == "high") | (rng.random(N) < 0.7)
+    given["rent_high"] = given["rent_high"].where(given["can"])
+    model = SpatialMultinomialGMM(W, alternatives={"rent": RENTS}, available={"high": "can"})
+    pipe = make_pipeline(StandardScaler(), model.set_params(conditional=False)).fit(given, y)
+    table = pipe.effects(method=method)
+    assert list(table.loc["low"].index) == ["age", "size", *RENTS.values()]
+    for name in "rent_mid", "rent_high", "size":
+        step = 1e-5 * (given[name] if method == "eyex" else 1)
+        up, down = (
+            pipe.predict_proba(given.assign(**{name: given[name] + s})) for s in (step, -step)
+        )
+        change = pd.DataFrame(up - down, columns=pipe.classes_) / 2e-5
+        wanted = (change / np.where(up > 0, up, np.nan) if method == "eyex" else change).mean()
+        found = table.xs(name, level="feature")["total"]
+        np.testing.assert_allclose(found, wanted[found.index], 1e-3)
+    own = model.effects(variables=["rent_mid"], method=method).loc["rent_mid"]
+    np.testing.assert_allclose(own, table.xs("rent_mid", level="feature"), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Do not read the lag")
+def test_elasticities_follow_a_smooth_term():
+    model = SpatialProbitML(W, smooth=["age"], conditional=False)
+    pipe = make_pipeline(StandardScaler(), model).fit(NUMBERS, SOLD)
+    # The spline has a kink at each end of the range, so the steps there go inwards.
+    age = X["age"]
+    above = 1e-5 * (1.0 - (age == age.max()) + (age == age.min()))
+    up, down = (
+        pipe.predict_proba(NUMBERS.assign(age=age * (1 + s)))[:, 1] for s in (above, above - 2e-5)
+    )
+    found = pipe.effects(variables="age", method="eyex").loc["age", "total"]
+    assert found == pytest.approx(np.log(up / down).mean() / 2e-5, 1e-3)
+
+
+def test_a_model_with_alternatives_alone_has_effects_and_a_likelihood_ratio():
+    rng, y = np.random.default_rng(0), target("Multinomial")
+    rents = pd.DataFrame({c: rng.uniform(1, 2, N) + 0.3 * (y == k) for k, c in RENTS.items()})
+    small = SpatialMultinomialGMM(alternatives={"rent": RENTS}).fit(rents, y)
+    assert "rent_mid" in small.summary() and len(effects(small, rents)) == 9
+    large = clone(small).fit(rents.join(NUMBERS), y)
+    assert likelihood_ratio_test(small, large)["df"] == 4
+    with pytest.raises(ValueError, match="differ in the values of 'rent'"):
+        likelihood_ratio_test(clone(small).fit(rents**2, y), large)
+    after = rents.join(NUMBERS).assign(rent_mid=rents["rent_mid"] + X["garage"])
+    after.loc[:9, "age"] += 1
+    table = scenario(large, rents.join(NUMBERS), after)
+    assert table.loc[("mid", "others"), "change"] == 0 < table.loc[("mid", "changed"), "change"]
+
+
+def test_an_effect_that_the_clusters_cannot_measure_has_no_error():
+    model = SpatialLagRegressor(W, formula="age + district", cluster="district")
+    errors = model.fit(X, LATENT).effects()["total_se"]
+    assert errors.isna().to_dict() == {"age": False, "district[west]": True}
