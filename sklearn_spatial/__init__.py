@@ -1,5 +1,10 @@
 """Spatial discrete-choice models as scikit-learn estimators."""
 
+from sklearn_spatial._estimators.counts import (
+    SpatialBinomialML,
+    SpatialNegativeBinomialML,
+    SpatialPoissonML,
+)
 from sklearn_spatial._estimators.gmm import SpatialLogitGMM, SpatialProbitGMM
 from sklearn_spatial._estimators.likelihood_binary import SpatialLogitML, SpatialProbitML
 from sklearn_spatial._estimators.likelihood_ordered import SpatialOrderedProbitML
@@ -21,6 +26,9 @@ __all__ = [
     "SpatialLogitML",
     "SpatialOrderedProbitML",
     "SpatialTobitML",
+    "SpatialBinomialML",
+    "SpatialPoissonML",
+    "SpatialNegativeBinomialML",
     "SpatialMultinomialLGMM",
     "SpatialMultinomialGMM",
     "SpatialLagRegressor",

@@ -40,7 +40,16 @@ BINARY = [name for name in CLASSIFIERS if not get_tags(make(name)).classifier_ta
 WITH_TABLES = [name for name in NAMES if hasattr(make(name), "coef_table")]
 
 
+COUNTS = ["SpatialBinomialML", "SpatialPoissonML", "SpatialNegativeBinomialML"]
+
+
 def target(name):
+    if name in COUNTS:
+        random, mean = np.random.default_rng(1), np.exp(0.5 + 0.5 * _continuous)
+        if name == "SpatialBinomialML":
+            return pd.Series(random.random(N) < mean**2 / (3 + mean**2)).astype(float)
+        own = random.gamma(4, 0.25, N) if "Negative" in name else 1.0
+        return pd.Series(random.poisson(mean * own), dtype=float)
     if name == "SpatialTobitML":
         return np.maximum(_continuous + 1, 0)
     if name not in CLASSIFIERS:

@@ -281,6 +281,11 @@ def inference_of(model: SpatialEstimator, alpha: float = 0.05) -> Any:
 
 def check_rows(model: SpatialEstimator, X: Any) -> Any:
     """Return ``X``, if it has the columns that the model was fitted with."""
+    unread = model._results.training.named_columns.get("instruments")
+    if unread and isinstance(X, pd.DataFrame):  # Predictions do not need the instruments.
+        names = list(getattr(model, "feature_names_in_", []))
+        if list(X.columns) == [name for name in names if name in X or name not in unread.names]:
+            X = X.reindex(columns=names)
     if len(getattr(X, "shape", (0, 0))) < 2:
         check_array(X)
     validate_data(model, X, reset=False, skip_check_array=True)
