@@ -48,6 +48,19 @@ class Observations:
         y = self.y[self.rows]
         return _RIDGE * (len(y) / (y @ y) if self.outcome.is_continuous and y.any() else 1.0)
 
+    @cached_property
+    def _auxiliary_noise(self) -> float:
+        # No label's log-likelihood is much more curved in z than its count is large.
+        return 0.05 / max(float(self.y[self.rows].max(initial=0)), 1.0)
+
+    def prior_noise(self, parameters: Array) -> float:
+        """Return the variance τ² of the prior's noise, which must be positive to have a root.
+
+        Where no noise spreads, the prior gets some all the same, and `tilt` takes it off again.
+        That is exact while τ² is less than the variance of every site.
+        """
+        return self.outcome.noise(parameters).variance or self._auxiliary_noise
+
     def penalty(self, parameters: Array) -> Array:
         return np.zeros(self.X.shape[1]) + self.ridge / self.outcome.latent_scale(parameters) ** 2
 
@@ -58,6 +71,8 @@ class Observations:
     def tilt(self, mean: Array, variance: Array, parameters: Array) -> Tilted:
         """Return the family's tilt, with zeros at the units without a label."""
         rows = self.rows
+        if not self.outcome.noise(parameters).variance:
+            variance = np.maximum(variance - self._auxiliary_noise, 0)
         size = None if self.size is None else self.size[rows]
         found = self.outcome.damped(
             self.outcome.tilt(self.y[rows], mean[rows], variance[rows], parameters, size)

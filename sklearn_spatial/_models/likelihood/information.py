@@ -158,7 +158,7 @@ class LikelihoodInference:
         posterior = self._centre[1].posterior
         assert isinstance(posterior, BorderedGaussian)
         root = self.likelihood.splines_in(posterior.low_rank)
-        return self.outcome.prior_noise(self.maximum.parameters) * root @ root.T
+        return self.likelihood.labels.prior_noise(self.maximum.parameters) * root @ root.T
 
     @property
     def has_signal(self) -> bool:
@@ -177,7 +177,7 @@ class LikelihoodInference:
             terms = np.where(likelihood.is_smoothness, likelihood.term_bounds[0], maximum.terms)
             prior = likelihood.prior(np.append(maximum.lags, terms), maximum.parameters)
         mean = prior.solve_root(prior.whiten(linear))[: len(linear)]
-        variance = prior.posterior(0 * mean).variances * self.outcome.prior_noise(
+        variance = prior.posterior(0 * mean).variances * self.likelihood.labels.prior_noise(
             maximum.parameters
         )
         return float(labels.tilt(mean, variance, maximum.parameters).log_mass.sum())

@@ -225,6 +225,12 @@ class LatentResults(LagResults, Generic[Kind]):
 
     # The posterior.
 
+    @cached_property
+    def _prior_noise(self) -> float:
+        training = self.training
+        labels = Observations(training.features, training.y, self.family, training.labelled)
+        return labels.prior_noise(self.parameters)
+
     def latent_prior(self, units: Units, noise: float, levels: Array | None = None) -> LatentPrior:
         """Return the prior of some units of any periods, given the splines."""
         linked, graphs, lags = self.training.linked, None, np.zeros(0)
@@ -242,7 +248,7 @@ class LatentResults(LagResults, Generic[Kind]):
 
     def given_sites(self, batch: JointBatch) -> GivenSites:
         """Return the posterior of all the units of a batch, given the sites of the fit."""
-        noise, sources = self.family.prior_noise(self.parameters), label_sources(batch)
+        noise, sources = self._prior_noise, label_sources(batch)
         prior = self.latent_prior(batch, noise, batch.observed_columns.get(GROUPS))
         linear = self.linear_predictor(replace(batch, features=batch.observed), batch.origin)
         return GivenSites(prior, noise, self.sites[sources].only(sources >= 0), linear[:, 0])
@@ -299,7 +305,7 @@ class LatentResults(LagResults, Generic[Kind]):
         """Yield the runs of units that are independent of the others, each with its prior."""
         if self.added.random_names:
             noise, levels = (
-                self.family.prior_noise(self.parameters),
+                self._prior_noise,
                 batch.observed_columns.get(GROUPS),
             )
             yield slice(0, len(batch.origin)), self.latent_prior(batch, noise, levels)

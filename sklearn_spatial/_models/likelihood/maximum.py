@@ -81,7 +81,7 @@ class _ProfileLikelihood:
         labels, p = self._likelihood.labels, self._likelihood.labels.X.shape[1]
         of_prior, parameters, slopes = self._likelihood.unsearched(u)
         propagation = self._likelihood.propagation(of_prior, parameters)
-        prior, noise = propagation.prior, labels.outcome.prior_noise(parameters)
+        prior, noise = propagation.prior, labels.prior_noise(parameters)
         error, curvature, recent = None, None, []
         # Without further terms the cavities' variances are nearly proportional to the noise's.
         noise = 1.0 if self._likelihood.terms else noise
@@ -198,7 +198,7 @@ def _without_lags(likelihood: Likelihood) -> Maximum:
     if outcome.plain != outcome:
         parameters = np.append(outcome.start(known.y, known.size)[0], parameters)
     mean = labels.X @ plain.beta
-    variance = np.full(len(mean), max(outcome.noise(parameters).variance, 1e-12))
+    variance = np.full(len(mean), labels.prior_noise(parameters))
     sites = Sites.matching(mean, variance, labels.tilt(mean, variance, parameters))
     estimates = plain.beta, np.zeros(len(likelihood.limits)), parameters, sites
     status = plain.log_likelihood, plain.n_iter, True, plain.separated

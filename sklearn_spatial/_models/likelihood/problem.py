@@ -21,7 +21,8 @@ from sklearn_spatial._models.likelihood.propagation import Propagation, Sites
 from sklearn_spatial._types import Array
 
 LAG_BOUND = float(np.arctanh(EDGE))
-_SMALL_VARIANCE, _FIRST_VARIANCE, _LARGEST_VARIANCE = 0.01, 0.3, 1e4
+# A term's variance. At the largest, the term all but determines a discrete outcome.
+_SMALL_VARIANCE, _FIRST_VARIANCE, LARGEST_VARIANCE = 0.01, 0.3, 100.0
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Likelihood:
 
     def prior(self, of_prior: Array, of_family: Array) -> LatentPrior:
         if self.terms:
-            return JointPrior(self.joint, of_prior, self.labels.outcome.prior_noise(of_family))
+            return JointPrior(self.joint, of_prior, self.labels.prior_noise(of_family))
         assert self.graphs is not None
         return LagPrior(self.graphs, of_prior)
 
@@ -136,7 +137,7 @@ class Likelihood:
     @cached_property
     def term_bounds(self) -> Array:
         """A row of lower and a row of upper bounds on the terms' parameters."""
-        of_variance = np.array([[LEAST_VARIANCE], [_LARGEST_VARIANCE]])
+        of_variance = np.array([[LEAST_VARIANCE], [LARGEST_VARIANCE]])
         parts = [part for term in self.terms for part in (term.shape_bounds, of_variance)]
         return np.hstack([np.zeros((2, 0)), *parts])
 

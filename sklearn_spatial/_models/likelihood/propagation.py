@@ -93,8 +93,9 @@ class Propagation:
 
     def __init__(self, prior: LatentPrior, labels: Observations, parameters: Array) -> None:
         self.prior, self.labels, self.parameters = prior, labels, parameters
-        family = labels.outcome
-        self._noise = family.noise(parameters)._replace(variance=family.prior_noise(parameters))
+        self._noise = labels.outcome.noise(parameters)._replace(
+            variance=labels.prior_noise(parameters)
+        )
         self.penalty = labels.penalty(parameters) + labels.least_ridge
         self._whitened = prior.whiten(labels.X)
         self._linear_terms = prior.root_transposed.apply(self._whitened)

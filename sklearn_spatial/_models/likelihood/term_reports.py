@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sklearn_spatial._inference.summary import quoted
+from sklearn_spatial._models.likelihood.problem import LARGEST_VARIANCE
 from sklearn_spatial._models.likelihood.terms import FIELD, GROUPS
 from sklearn_spatial._types import Array
 
@@ -55,6 +56,12 @@ def term_cautions(results: Any) -> list[str]:
                 "its range and scale are rough. To check them, fit with "
                 f"MaternField(resolution={found / 8:.2g})."
             )
+    variances = results.theta[results.variance_positions]
+    for name in np.array(added.random_names)[variances > 0.99 * LARGEST_VARIANCE]:
+        cautions.append(
+            f"The scale of {name} reached its upper limit: that term all but determines the "
+            "outcome. The coefficients are then in an arbitrary unit; read the effects."
+        )
     for name, count in added.groups.items():
         if count < 5:
             cautions.append(

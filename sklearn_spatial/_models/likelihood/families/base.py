@@ -99,10 +99,6 @@ class Family:
     def noise(self, parameters: Array) -> Noise:
         return Noise(1.0)
 
-    def prior_noise(self, parameters: Array) -> float:
-        """Return the variance τ² of the prior's noise, which must be positive to have a root."""
-        return self.noise(parameters).variance or LEAST_VARIANCE
-
     def latent_scale(self, parameters: Array) -> float:
         """Return the size of a change in z that matters to y."""
         return self.noise(parameters).variance ** 0.5 if self.is_continuous else 1.0
