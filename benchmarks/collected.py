@@ -31,11 +31,11 @@ Result = tuple[Any, Callable[[], Any], list[float]]
 
 
 @cache
-def site(n: int) -> Bunch:
+def site(n: int, rho: float = RHO) -> Bunch:
     points = np.random.default_rng(n).uniform(size=(n, 2))
     nearest = KDTree(points).query(points, 7)[1][:, 1:]
     W = sparse.csr_array((np.full(6 * n, 1 / 6), nearest.ravel(), 6 * np.arange(n + 1)), (n, n))
-    solve = splu(sparse.csc_array(sparse.eye_array(n) - RHO * W)).solve
+    solve = splu(sparse.csc_array(sparse.eye_array(n) - rho * W)).solve
     sigma = np.linalg.norm(solve(np.eye(n)), axis=1)
     return Bunch(points=points, W=W, solve=solve, sigma=sigma)
 
