@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._rows.fields import codes_of, names_in
+from sklearn_spatial._rows.fields import names_in
+from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._rows.table import KEEP_INDEX, Rows, count_rows, examples
 from sklearn_spatial._types import Array
 
@@ -17,34 +18,38 @@ def read_clusters(rows: Rows, cluster: Any) -> tuple[Array | None, list[int | No
 
     Several columns are several ways of clustering, and give a column of codes each.
     """
-    if cluster is None:
-        return None, []
     names = names_in(cluster)
+    if cluster is None or names == []:
+        return None, []
     if names is not None and len(names) == rows.n > rows.width:  # A list of each row's cluster.
         names = None
-    if names is None:
-        values = _matched(rows, cluster)
+    if names is not None:
+        columns = {f"cluster (column {name!r})": rows.column(name, "cluster") for name in names}
     else:
-        values = np.column_stack([np.asarray(rows.column(n, "cluster"), object) for n in names])
-    if (missing := pd.isna(values).any(axis=1)).any():
+        is_several = isinstance(cluster, list | tuple) and len(cluster) < rows.n
+        is_several = is_several and np.ndim(cluster[0]) == 1
+        tables = [_matched(rows, table) for table in (cluster if is_several else [cluster])]
+        given = [pd.Series(column, rows.index) for column in np.hstack(tables).T]
+        columns = {"cluster" + f" (way {k + 1})" * (k > 0): each for k, each in enumerate(given)}
+    if len(columns) > _MOST_WAYS:
         raise ValueError(
-            f"cluster is missing in {count_rows(missing.sum())}. Drop those rows, or give each of "
-            "them a cluster of its own."
-        )
-    if values.shape[1] > _MOST_WAYS:
-        raise ValueError(
-            f"cluster has {values.shape[1]} columns, each a way of clustering, and the limit is "
+            f"cluster has {len(columns)} columns, each a way of clustering, and the limit is "
             f"{_MOST_WAYS}. If they name one cluster together, join them into one column."
         )
-    ways = [codes_of(column[:, None]) for column in values.T]
-    for codes, label in zip(ways, values[0], strict=True):
-        if not codes.any():
-            raise ValueError(
-                f"All rows are in a single cluster ({examples([label])}), which leaves nothing to "
-                "measure errors by. Name smaller groups, 20 or more if you can, or leave it out."
-            )
+    ways = [_codes(column, what) for what, column in columns.items()]
     codes = ways[0] if len(ways) == 1 else np.column_stack(ways)
     return codes, [rows.position(name, "cluster") for name in names or []]
+
+
+def _codes(column: Any, what: str) -> Array:
+    cure = "Drop those rows, or give each of them a cluster of its own."
+    codes, levels, _ = read_labels(column, what, cure)
+    if len(levels) < 2:
+        raise ValueError(
+            f"All rows are in a single cluster ({examples(levels)}), which leaves nothing to "
+            "measure errors by. Name smaller groups, 20 or more if you can, or leave cluster out."
+        )
+    return pd.factorize(codes)[0]
 
 
 def _matched(rows: Rows, table: Any) -> Array:
@@ -66,6 +71,9 @@ def _matched(rows: Rows, table: Any) -> Array:
         return values
     if ids.nlevels == 1 < index.nlevels and ids.name in index.names:
         index = index.get_level_values(ids.name)
+    elif ids.nlevels < index.nlevels:  # Coordinates may have been appended to the index of X.
+        if ids.equals(index.droplevel(list(range(ids.nlevels, index.nlevels)))):
+            return values
     comparable = ids.is_unique and ids.nlevels == index.nlevels
     positions = ids.get_indexer(index) if comparable else np.full(rows.n, -1)
     if positions.min() < 0:

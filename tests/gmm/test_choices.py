@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
+from statsmodels.api import datasets
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from sklearn_spatial import SpatialMultinomialGMM, SpatialMultinomialLGMM, inspection
@@ -71,6 +72,17 @@ def test_without_weights_it_is_the_conditional_logit(kind):
     table = kind(**CHOICES).fit(X, y).coef_table()
     assert table.index[-1] == ("rent", "")
     assert_allclose(table[["coef", "std_err"]].T, [peer.params, peer.bse], rtol=1e-5)
+
+
+def test_the_travel_modes_have_the_estimates_in_greenes_textbook():
+    long = datasets.modechoice.load_pandas().data.astype({"mode": int})
+    wide = long.pivot(index="individual", columns="mode")
+    wide.columns = [f"{name}_{mode}" for name, mode in wide.columns]
+    alternatives = {name: {m: f"{name}_{m}" for m in range(1, 5)} for name in ("gc", "ttme")}
+    model = SpatialMultinomialGMM(alternatives=alternatives | {"income": {1: "hinc_1"}})
+    model.fit(wide.filter(regex="gc|ttme|hinc_1"), long.query("choice == 1")["mode"].to_numpy())
+    assert_allclose(model.alternative_coef_, [-0.01550, -0.09612, 0.01329], atol=1e-5)
+    assert model.summary().statistics.loc["Log-likelihood", "value"] == pytest.approx(-199.1284)
 
 
 def test_probabilities_follow_the_dense_formula(unconditional):

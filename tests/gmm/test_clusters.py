@@ -47,6 +47,15 @@ def test_two_way_errors_without_a_lag_are_those_of_statsmodels(ours, theirs, y):
     assert "30 by 20 clusters" in text(model)
 
 
+def test_the_ways_may_be_names_a_table_or_a_list_of_series():
+    named = spatial.SpatialLagRegressor(cluster=WAYS).fit(TABLE, LATENT).coef_table()
+    for cluster in (GROUPS[::-1], [GROUPS["zone"].astype(str), GROUPS["year"].to_numpy()]):
+        model = spatial.SpatialLagRegressor(cluster=cluster).fit(X, LATENT)
+        assert_allclose(model.coef_table(), named)
+    with pytest.raises(ValueError, match="'zone'"):
+        model.set_params(cluster=WAYS).fit(TABLE.assign(zone=["a", "a ", "b"] * 200), LATENT)
+
+
 def test_a_nested_way_adds_nothing():
     table = TABLE.assign(year=TABLE["zone"] * 20 + TABLE["year"])
     two = spatial.SpatialLagRegressor(cluster=WAYS).fit(table, LATENT)
