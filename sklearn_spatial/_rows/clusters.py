@@ -71,9 +71,8 @@ def _matched(rows: Rows, table: Any) -> Array:
         return values
     if ids.nlevels == 1 < index.nlevels and ids.name in index.names:
         index = index.get_level_values(ids.name)
-    elif ids.nlevels < index.nlevels:  # Coordinates may have been appended to the index of X.
-        if ids.equals(index.droplevel(list(range(ids.nlevels, index.nlevels)))):
-            return values
+    elif ids.equals(index.droplevel(list(range(ids.nlevels, index.nlevels)))):
+        return values  # Coordinates have been appended to the index of X.
     comparable = ids.is_unique and ids.nlevels == index.nlevels
     positions = ids.get_indexer(index) if comparable else np.full(rows.n, -1)
     if positions.min() < 0:

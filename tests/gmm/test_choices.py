@@ -139,6 +139,14 @@ def test_new_and_changed_rows_use_their_own_rents_and_choice_sets(new_rows):
         assert (model.predict_proba(rows.assign(can_farm=False))[:, 0] == 0).all()
 
 
+def test_average_predictions_keep_an_impossible_class_at_zero(model):
+    table = inspection.average_prediction(model, X, by="can_farm")
+    expected = pd.DataFrame(model.predict_proba(X)).groupby(CAN[:, 0]).mean()
+    assert_allclose(table["estimate"], expected.T.to_numpy().ravel(), atol=1e-6)
+    assert_allclose(table.iloc[0], 0, atol=1e-12)
+    assert (table["std_err"][1:] > 0).all()
+
+
 def test_a_scenario_is_the_change_in_the_dense_probabilities(unconditional):
     subsidy = X.assign(rent_farm=X["rent_farm"] + 0.5)
     change = dense_probabilities(unconditional, subsidy) - dense_probabilities(unconditional, X)

@@ -123,6 +123,8 @@ def test_predictions_and_effects_average_over_the_residual(kind, cdf):
     total = (average(1e-4) - average(-1e-4)).mean() / 2e-4 * theta["price"]
     assert model.effects().loc["price", "total"] == pytest.approx(total, rel=1e-3)
     assert list(model.effects().index) == ["size", "price"]
+    low, high = model.predict_interval(X).T
+    assert ((low < average(0) + 2e-4) & (average(0) < high + 2e-4)).all()
     again = pickle.loads(pickle.dumps(model))
     assert_allclose(again.predict_proba(X), model.predict_proba(X))
     assert_allclose(again.coef_table(), model.coef_table())

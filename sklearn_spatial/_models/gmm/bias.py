@@ -12,7 +12,7 @@ from sklearn_spatial._linalg.algebra import inverse, inverse_root
 from sklearn_spatial._models.gmm.conditions import Conditions, PeriodConditions
 from sklearn_spatial._models.gmm.problem import Index
 from sklearn_spatial._regression.links import normal_scores, residual_scale
-from sklearn_spatial._regression.ranks import feature_ranks
+from sklearn_spatial._regression.ranks import invariant_ranks
 from sklearn_spatial._types import Array, Csr
 
 _DRAWS = 512
@@ -33,7 +33,9 @@ class _Draws:
         period, values = part.period, index.choice.index[:, 0]
         link, n = period.link, len(values)
         white = np.random.default_rng(seed).standard_normal((n, _DRAWS // 2), np.float32)
-        noise = index.operator.noise(white[feature_ranks(period.X)]) / index.moments.sigma[:, None]
+        noise = (
+            index.operator.noise(white[invariant_ranks(period.X)]) / index.moments.sigma[:, None]
+        )
         # Mirrored draws make the result the same whichever class is called positive.
         outcomes = np.hstack([noise, -noise]) > -normal_scores(link, values)[:, None]
         self.residuals: Array = outcomes - link.cdf(values)[:, None]

@@ -27,7 +27,7 @@ from sklearn_spatial._regression.design import (
 )
 from sklearn_spatial._regression.instruments import Instruments, lagged_instruments
 from sklearn_spatial._regression.links import Link
-from sklearn_spatial._regression.ranks import feature_ranks
+from sklearn_spatial._regression.ranks import invariant_ranks
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
 
@@ -331,7 +331,7 @@ def make_problem(
             own = own.with_graphs([empty] * len(own.lagged), own.errors and empty)
         regressors = Regressors([design.matrix[rows]], contrasts[rows])
         if n_graphs and own.n <= EXACT_UNITS:
-            own.variances.ranks = feature_ranks(regressors.flat if len(common) else features[rows])
+            own.variances.ranks = invariant_ranks(regressors.flat)
         intercepts = t * n_intercepts + np.arange(n_intercepts)
         lags = first_lag + (0 if pool_lags else t) * n_graphs + np.arange(n_graphs)
         positions = np.concatenate([intercepts, shared, common, lags])

@@ -350,8 +350,8 @@ class GMMResults(LagResults):
         names = list(dict.fromkeys(self.terms.labels.get_level_values("term")[rows]))
         return [
             f"No choice depends on some coefficients of {examples(names, 6)}, since the classes "
-            "that they compare are never available together there. They have no standard error, "
-            "and are set so that those units pass on an average utility to their neighbours."
+            "that they compare are never available together there. They are set so that those "
+            "units pass on an average utility. Do not interpret them, or their effects."
         ]
 
     def _rare_classes(self) -> list[str]:
