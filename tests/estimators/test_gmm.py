@@ -9,8 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn_spatial import SpatialLagRegressor, SpatialLogitGMM, SpatialProbitGMM
 from sklearn_spatial._models.gmm.bias import without_bias
 from sklearn_spatial._models.gmm.conditions import conditions_at
+from sklearn_spatial._models.gmm.formulation import problem_of
 from sklearn_spatial._models.gmm.products import outcome_covariance
-from sklearn_spatial._models.gmm.results import problem_of
 from sklearn_spatial.datasets import make_spatial_classification
 
 

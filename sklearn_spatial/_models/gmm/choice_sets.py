@@ -16,6 +16,8 @@ from sklearn_spatial._rows.table import Rows, count_rows, examples
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
+_RESERVED = ("intercept", "rho", "rho2")
+
 # Names the rows that a mask over the units marks, for an error.
 Describe = Callable[[Array], str]
 
@@ -52,7 +54,7 @@ class ChoiceSets:
         indicators = np.full(len(classes), -1)
         for c, column in _by_class(restricted, classes, "available"):
             indicators[c] = named["available"].index(column)
-        if taken := [name for name in features if name in {*training.feature_names, "intercept"}]:
+        if taken := [name for name in features if name in {*training.feature_names, *_RESERVED}]:
             raise ValueError(
                 f"alternatives has the name {taken[0]!r}, which another term of the model has "
                 "too. Rename it."

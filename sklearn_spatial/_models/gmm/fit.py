@@ -13,11 +13,13 @@ from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.fitting import Fitting
 from sklearn_spatial._models.gmm.choice_sets import ChoiceSets
 from sklearn_spatial._models.gmm.control_function import ControlFunction
+from sklearn_spatial._models.gmm.formulation import information_at_zero, problem_of
 from sklearn_spatial._models.gmm.full import fit_gmm
 from sklearn_spatial._models.gmm.linearized import fit_linearized
-from sklearn_spatial._models.gmm.problem import Estimate, Problem, information_at_zero
-from sklearn_spatial._models.gmm.results import GMMResults, base_and_others, problem_of
+from sklearn_spatial._models.gmm.problem import Estimate, Problem
+from sklearn_spatial._models.gmm.results import GMMResults
 from sklearn_spatial._models.gmm.separation import diverging_terms, separating_features
+from sklearn_spatial._models.gmm.table_rows import base_and_others
 from sklearn_spatial._models.gmm.user_scale import UserScale
 from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._predict.conditioning import fit_conditioning

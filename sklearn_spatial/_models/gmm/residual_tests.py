@@ -10,11 +10,11 @@ from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._inference.sandwich import sums_by
 from sklearn_spatial._inference.specification import FEATURES, RESIDUALS, ChiSquare
 from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._models.gmm.formulation import problem_of
 from sklearn_spatial._models.gmm.full import fit_gmm
 from sklearn_spatial._models.gmm.inference import MomentInference
 from sklearn_spatial._models.gmm.influence import Influence, marginal_influence
 from sklearn_spatial._models.gmm.problem import Index, Period, Problem
-from sklearn_spatial._models.gmm.results import problem_of
 from sklearn_spatial._models.gmm.simulation import Simulator, draw_classes
 from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._regression.choices import Choice

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._data.training import TrainingData, Units
-from sklearn_spatial._inference import tables
+from sklearn_spatial._data.training import Units
 from sklearn_spatial._inference.curves import BinaryCurve, Curve, MultinomialCurve
 from sklearn_spatial._inference.response import Response
-from sklearn_spatial._inference.results import LAG_NAMES, LagResults, Terms, flat_labels
-from sklearn_spatial._inference.sandwich import cluster_cautions, saturating_terms
+from sklearn_spatial._inference.results import LagResults, Terms
+from sklearn_spatial._inference.sandwich import cluster_cautions
 from sklearn_spatial._inference.specification import likelihood_facts, with_stable_region
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.gmm.choice_sets import ChoiceSets
 from sklearn_spatial._models.gmm.control_function import ControlFunction
+from sklearn_spatial._models.gmm.formulation import information_at_zero, problem_of
 from sklearn_spatial._models.gmm.inference import MomentInference
 from sklearn_spatial._models.gmm.influence import (
     Influence,
@@ -26,19 +26,16 @@ from sklearn_spatial._models.gmm.influence import (
 )
 from sklearn_spatial._models.gmm.linearized import FALLBACK_EDGE, STRONG_LAG, better_classes
 from sklearn_spatial._models.gmm.marginal import penalise_if_separated
-from sklearn_spatial._models.gmm.problem import Problem, information_at_zero, make_problem
+from sklearn_spatial._models.gmm.table_rows import base_and_others, data_cautions, terms_of
 from sklearn_spatial._models.gmm.user_scale import UserScale
 from sklearn_spatial._models.linear.endogenous import FirstStage
 from sklearn_spatial._predict.conditioning import Conditioning
-from sklearn_spatial._predict.filters import spatial_filter
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.neighbour_labels import NeighbourLabels
 from sklearn_spatial._predict.rowwise import RowwiseBatch
 from sklearn_spatial._regression.choices import choose, restrict
 from sklearn_spatial._regression.convergence import on_boundary
 from sklearn_spatial._regression.design import Design
-from sklearn_spatial._regression.links import LINKS
-from sklearn_spatial._rows.table import examples
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -47,45 +44,6 @@ _SECOND_STEPS = {
     "weights": "GMM with the optimal weighting matrix",
     "instruments": "GMM with optimal instruments",
 }
-
-
-def problem_of(
-    training: TrainingData, settings: dict[str, Any], first_stage: FirstStage | None = None
-) -> Problem:
-    """Return the training data as the solvers take it, with any first stage's residuals."""
-    names = ("fit_intercept", "instrument_order", "pool_lags", "C")
-    features, options = (
-        training.features,
-        {name: settings[name] for name in names if name in settings},
-    )
-    if (sets := ChoiceSets.learn(training, settings)) is not None:
-        options["alternatives"] = np.tensordot(sets.filled(training), sets.contrasts, 1)
-        options["available"] = sets.available(training)
-    if first_stage is not None:
-        features = np.hstack([features, first_stage.residuals])
-        options["n_unpenalised"] = len(first_stage.positions)
-    return make_problem(
-        features,
-        training.y,
-        LINKS[settings["link"]],
-        spatial_filter(training, settings),
-        codes=training.period_codes,
-        weights=training.weights,
-        n_classes=len(training.ranks),
-        **options,
-    )
-
-
-def base_and_others(training: TrainingData, settings: dict[str, Any]) -> tuple[int, Array]:
-    """Return the positions in ``classes_`` of the base class, and of those with table rows."""
-    wanted, labels = settings.get("base_class"), training.classes_in_order
-    if wanted is not None and wanted not in labels:
-        raise ValueError(
-            f"base_class is {wanted!r}, but the classes of y are {examples(labels, 8)}. Name "
-            "one of them; in cross-validation, one that every fold has."
-        )
-    at = 0 if wanted is None else labels.index(wanted)
-    return int(training.table_order[at]), np.delete(training.table_order, at)
 
 
 @record("gmm_results")
@@ -243,41 +201,13 @@ class GMMResults(LagResults):
 
     @property
     def terms(self) -> Terms:
-        training, has_intercept = self.training, self.design.has_intercept
-        base, others = base_and_others(training, self.settings)
-        scale = UserScale(self.inference.problem, training.ranks, base)
-        labels = self._binary_labels() if self.is_binary else self._multinomial_labels(base)
-        marked = saturating_terms(training, has_intercept)
-        lacking = [
-            scale.unbounded_intercepts(others),
-            scale.rows_of(marked, others),
-            scale.unidentified_rows(others),
-        ]
-        return Terms(labels, scale.table_rows(others), np.concatenate(lacking))
+        return terms_of(self, self.inference, self._alternatives)
 
     def coefficient_table(self, alpha: float) -> pd.DataFrame:
         problem, lags = self.inference.problem, self.inference.unidentified
         rows, which = np.nonzero(self.terms.to_user[:, lags])
         limits = problem.limits[lags[which] - problem.n_beta]
         return with_stable_region(super().coefficient_table(alpha), rows, limits)
-
-    def _binary_labels(self) -> list[str]:
-        training, first_stage = self.training, self.inference.first_stage
-        residuals = [f"residual({name})" for name in first_stage.names] if first_stage else []
-        named = replace(training, feature_names=training.feature_names + residuals)
-        return flat_labels(named, self.design.has_intercept, self.has_period_lags)
-
-    def _multinomial_labels(self, base: int) -> pd.Index:
-        training, periods = self.training, self.training.periods
-        others = list(pd.Index(training.classes_in_order)[training.table_order != base])
-        times = [""] if periods is None else list(pd.Index(periods))
-        lag_times = times if self.has_period_lags else [""]
-        rows = [("intercept", c, t) for c in others for t in times] * self.design.has_intercept
-        rows += [(x, c, "") for x in tables.feature_labels(training.feature_names) for c in others]
-        rows += [(name, "", "") for name in self._alternatives]
-        rows += [(LAG_NAMES[name], "", t) for name in training.linked for t in lag_times]
-        index = tables.multi_index(rows, ["term", "class", "period"])
-        return index.droplevel("period") if periods is None else index
 
     @property
     def model_name(self) -> str:
@@ -297,9 +227,7 @@ class GMMResults(LagResults):
         if self.is_binary:
             return super().outcome_facts()
         training, labels = self.training, self.training.classes_in_order
-        base = labels[
-            np.argmax(training.table_order == base_and_others(training, self.settings)[0])
-        ]
+        base = labels[list(training.table_order).index(base_and_others(training, self.settings)[0])]
         counts = zip(labels, training.class_counts[training.table_order], strict=True)
         return {
             "Outcome": f"{len(labels)} classes, against {base!r}",
@@ -310,9 +238,7 @@ class GMMResults(LagResults):
         training, problem, facts = self.training, self.inference.problem, self.inference.facts()
         if training.linked or training.is_weighted or self.is_penalised or self.control:
             return facts
-        n = sum(
-            np.count_nonzero(period.weigh(np.ones(len(period.y)))) for period in problem.periods
-        )
+        n = sum(np.count_nonzero(each.weigh(np.ones(len(each.y)))) for each in problem.periods)
         k = independent_columns(information_at_zero(problem.periods, problem.size)).sum()
         maximum = self.inference.plain.log_likelihood * n / problem.total_weight
         return facts | likelihood_facts(maximum, k, int(n))
@@ -326,50 +252,8 @@ class GMMResults(LagResults):
                 f"Linearising overstates a lag above {STRONG_LAG}, and its interval does not allow "
                 f"for that. For estimates to publish, use {better_classes(problem)}."
             )
-        cautions += self._rare_classes() + self._assumptions() + self.inference.cautions()
+        cautions += data_cautions(self, self.inference) + self.inference.cautions()
         return cautions + cluster_cautions(self.training, self.clusters, self.design.has_intercept)
-
-    def _assumptions(self) -> list[str]:
-        """Say what the choice sets leave undetermined, and where a control function may fail."""
-        problem, first_stage = self.inference.problem, self.inference.first_stage
-        if first_stage is not None:
-            columns = zip(
-                first_stage.names, self.training.features.T[first_stage.positions], strict=True
-            )
-            discrete = [name for name, values in columns if len(np.unique(values)) <= 3]
-            text = (
-                "A control function needs a continuous endogenous feature, and is only an "
-                f"approximation for {examples(discrete)}. Compare with SpatialLagRegressor on the "
-                "0/1 target, whose two-stage least squares needs no such assumption."
-            )
-            return [text] * bool(discrete)
-        if not problem.unidentified.size:
-            return []
-        base, others = base_and_others(self.training, self.settings)
-        rows = UserScale(problem, self.training.ranks, base).unidentified_rows(others)
-        names = list(dict.fromkeys(self.terms.labels.get_level_values("term")[rows]))
-        return [
-            f"No choice depends on some coefficients of {examples(names, 6)}, since the classes "
-            "that they compare are never available together there. They are set so that those "
-            "units pass on an average utility. Do not interpret them, or their effects."
-        ]
-
-    def _rare_classes(self) -> list[str]:
-        """Name the classes, if any, that break the usual rule of ten units for each coefficient."""
-        training = self.training
-        rare = training.class_counts < 10 * self.design.matrix.shape[1]
-        if self.is_binary or training.classes is None or not rare.any():
-            return []
-        text = (
-            f"Some classes have fewer than ten units for each of their coefficients: "
-            f"{examples(training.classes[rare])}. Their estimates and intervals are rough."
-        )
-        if rare[base_and_others(training, self.settings)[0]]:
-            text += (
-                " All coefficients are against one of them: read the effects instead, or choose "
-                "another base_class."
-            )
-        return [text]
 
 
 def _influence(

@@ -3,8 +3,9 @@
 import numpy as np
 
 from sklearn_spatial._linalg.filter import SpatialFilter
+from sklearn_spatial._models.gmm.formulation import make_problem
 from sklearn_spatial._models.gmm.marginal import fit_unlagged
-from sklearn_spatial._models.gmm.problem import Problem, make_problem
+from sklearn_spatial._models.gmm.problem import Problem
 from sklearn_spatial._regression.links import LINKS
 from sklearn_spatial._types import Array
 

@@ -11,8 +11,8 @@ from sklearn_spatial._inference.curves import BinaryCurve
 from sklearn_spatial._inference.response import Response
 from sklearn_spatial._linalg.varying import LOCAL_EDGE
 from sklearn_spatial._models.gmm.copula import Copula
+from sklearn_spatial._models.gmm.formulation import make_problem
 from sklearn_spatial._models.gmm.influence import Influence
-from sklearn_spatial._models.gmm.problem import make_problem
 from sklearn_spatial._models.gmm.sampling import Sampling
 from sklearn_spatial._models.linear.unit_lag_results import UnitLagResults
 from sklearn_spatial._models.local import errors as local_inference
