@@ -147,6 +147,21 @@ def test_average_predictions_keep_an_impossible_class_at_zero(model):
     assert (table["std_err"][1:] > 0).all()
 
 
+def test_own_and_cross_effects_and_elasticities_follow_the_dense_probabilities(unconditional):
+    def slopes(step):
+        up, down = (X.assign(rent_farm=X["rent_farm"] + 1e-5 * s * step) for s in (1, -1))
+        return np.subtract(*(dense_probabilities(unconditional, t) for t in (up, down))) / 2e-5
+
+    shares, effects = dense_probabilities(unconditional, X), unconditional.effects()
+    assert_allclose(effects.loc["rent_farm", "total"], slopes(1).mean(axis=0), rtol=1e-5)
+    own = np.diag(filtered(unconditional.rho_, np.eye(N))) * unconditional.alternative_coef_["rent"]
+    direct = own[:, None] * shares * (np.eye(3)[0] - shares[:, :1])
+    assert_allclose(effects.loc["rent_farm", "direct"], direct.mean(axis=0), rtol=1e-5)
+    elasticities = np.ma.masked_array(slopes(X["rent_farm"]), ~CAN) / np.where(CAN, shares, 1)
+    found = unconditional.effects(method="eyex").loc["rent_farm", "total"]
+    assert_allclose(found, elasticities.mean(axis=0), rtol=1e-4)
+
+
 def test_a_scenario_is_the_change_in_the_dense_probabilities(unconditional):
     subsidy = X.assign(rent_farm=X["rent_farm"] + 0.5)
     change = dense_probabilities(unconditional, subsidy) - dense_probabilities(unconditional, X)
