@@ -1,5 +1,6 @@
 """What intervals need to know of the latent outcomes of a batch's rows, given the labels."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from sklearn_spatial._data.training import Units
 from sklearn_spatial._inference.response import Response
+from sklearn_spatial._linalg.prior_joint import JointPrior
 from sklearn_spatial._models.likelihood.latent_results import Batch, LatentResults, rows_of
 from sklearn_spatial._models.likelihood.posterior import GivenSites
 from sklearn_spatial._models.likelihood.terms import GROUPS, field_points
@@ -138,50 +140,30 @@ class LatentRows:
         """
         results, batch, given = self._fit, self._batch, self._given
         on_terms = [results.added.unit * part for part in self._on_terms]
-        if self._is_joint:
-            assert isinstance(batch, JointBatch)
-            lags, rows = results.unit_lags(batch, batch.origin), self._rows
-            root = _filter(batch, lags, list(lags))
-            own = (
-                sparse.diags_array(1 / own_precisions(results, batch)[rows]) @ root.T.tocsr()[rows]
-            )
-            on_units = sparse.eye_array(given.n, format="csr")[rows] - own @ root
-            whitened = weights @ own @ _filter(batch, lags, [n for n in lags if n == "error_W"])
-            terms = results.added.random(batch, batch.observed_columns.get(GROUPS))
-            parts = [weights @ on_units] + [whitened @ term.loadings for term in terms]
-        elif not results.training.linked:
-            parts = [sparse.csr_array((weights.shape[0], given.n))] + [
-                weights @ p for p in on_terms
-            ]
-        else:
-            parts = self._rowwise_loadings(weights, on_terms)
-        return sparse.csr_array(sparse.hstack(parts, format="csr"))
+        none = sparse.csr_array((len(self.mean), given.n))
+        if not results.training.linked:
+            return weights @ _beside(none, on_terms)
+        units: Any = batch if self._is_joint else results.trained
+        lags = results.unit_lags(units, units.origin)
+        terms = [-given.prior.structure.loadings] if isinstance(given.prior, JointPrior) else []
+        # These take the latent vector to the errors u, and those to the noise ε.
+        to_errors = _beside(_filter(units, lags, lags.keys() - {"error_W"}), terms)
+        whiten = _filter(units, lags, lags.keys() & {"error_W"})
+        if isinstance(batch, JointBatch) or batch.units is not None:
+            at = batch.rows if isinstance(batch, JointBatch) else batch.units
+            placed = weights @ sparse.eye_array(*to_errors.shape, format="csr")[at]
+            own = placed[:, : given.n].multiply(1 / own_precisions(results, units))
+            return placed - own @ _filter(units, lags, lags).T @ whiten @ to_errors
 
-    def _rowwise_loadings(self, weights: Csr, on_terms: list[Csr]) -> list[Csr]:
-        """A row obeys its own equation, with the training units for its neighbours."""
-        results, batch = self._fit, self._batch
-        assert isinstance(batch, RowwiseBatch)
-        training, lags = (
-            results.training,
-            results.unit_lags(results.trained, results.trained.origin),
-        )
-        own_lags = dict(zip(training.linked, results.lags[batch.period], strict=True))
-        lagged = {
-            name: lag
-            * weights
-            @ (batch.graphs[name] if batch.units is None else training.graphs[name][batch.units])
-            for name, lag in own_lags.items()
-        }
-        none = sparse.csr_array((weights.shape[0], self._given.n))
-        errors = lagged.get("error_W", none)
-        on_units = lagged.get("W", none) + errors @ _filter(
-            training, lags, [n for n in lags if n == "W"]
-        )
-        terms = self._given.prior.structure.terms if on_terms else []  # type: ignore[attr-defined]
-        return [on_units] + [
-            weights @ own - errors @ term.loadings
-            for own, term in zip(on_terms, terms, strict=True)
-        ]
+        # A new row obeys its own equation, and also enters the equations of its neighbours.
+        own_lags = dict(zip(lags, results.lags[batch.period], strict=True))
+        forward = {name: lag * batch.links[name].forward for name, lag in own_lags.items()}
+        reverse: Csr = sum(lag * batch.links[name].reverse for name, lag in own_lags.items())
+        linked = weights.multiply(batch.trust / (1 + reverse.power(2).sum(axis=1)))
+        distant = weights.multiply((1 - batch.trust) / (1 - own_lags.get("W", 0.0)))
+        found = linked @ _beside(forward.get("W", none), on_terms)
+        found += (linked @ forward.get("error_W", none) + linked @ reverse @ whiten) @ to_errors
+        return sparse.csr_array(found + distant @ _beside(none, on_terms))
 
     def unrepresented(self) -> tuple[Array, Array]:
         """Return the variance that the latent vector lacks, and a key; a column for each term.
@@ -204,7 +186,11 @@ class LatentRows:
         return variances, np.column_stack(keys)
 
 
-def _filter(units: Units, lags: dict[str, Array], names: list[str]) -> Csr:
+def _beside(on_units: Csr, on_terms: list[Csr]) -> Csr:
+    return sparse.csr_array(sparse.hstack([on_units, *on_terms], format="csr"))
+
+
+def _filter(units: Units, lags: dict[str, Array], names: Iterable[str]) -> Csr:
     """Return the product of ``I - lag * graph`` over some graphs, with the first on the right."""
     product = identity = sparse.eye_array(len(units.features), format="csr")
     for name in names:
@@ -215,4 +201,4 @@ def _filter(units: Units, lags: dict[str, Array], names: list[str]) -> Csr:
 def own_precisions(results: LatentResults[Any], batch: JointBatch) -> Array:
     """Return the diagonal of ``B'B``."""
     lags = results.unit_lags(batch, batch.origin)
-    return _filter(batch, lags, list(lags)).power(2).sum(axis=0)
+    return _filter(batch, lags, lags).power(2).sum(axis=0)

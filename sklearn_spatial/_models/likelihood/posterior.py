@@ -107,7 +107,10 @@ class RandomTerms:
             if isinstance(term, MaternTerm):
                 lacking = whole - term.node_variances(prior.parameters[at])
             self._priors.append(unit**2 * whole)
-            self._reductions.append(unit**2 * (whole - np.maximum(own + lacking, own / 2)))
+            # Where the mesh is fine its nodes have too much variance, and dense data remove part
+            # of that excess themselves. The two floors match an exact Gaussian process there.
+            corrected = np.max([own + lacking, 0.7 * own, -0.25 * lacking], axis=0)
+            self._reductions.append(unit**2 * (whole - corrected))
             self._shortfalls.append(unit**2 * (whole - np.maximum(lacking, 0)))
 
     def each(self, loadings: list[Csr], values: Array) -> list[Array]:
