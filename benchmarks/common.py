@@ -23,6 +23,7 @@ SOURCES = {
     "pacific_cod.csv": "`pcod` in the R package sdmTMB",
     "pacific_cod_grid.csv": "`qcs_grid` in the R package sdmTMB",
     "washington_forest.csv": "`forested` in the R package forested",
+    "yelloweye.csv": "`yelloweye` in the R package sdmTMB",
 }
 
 # Every benchmark takes ``--data FOLDER``. The environment passes it on to child processes.

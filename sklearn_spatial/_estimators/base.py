@@ -1,7 +1,7 @@
 """The base class of every estimator: it checks the input, and delegates to the results."""
 
 from collections.abc import Callable
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
@@ -120,7 +120,7 @@ class SpatialEstimator(Stored, BaseEstimator):
 
     def _settings(self) -> dict[str, Any]:
         parameters = {
-            name: value.item() if isinstance(value, np.generic) else value
+            name: value.item() if isinstance(value, np.generic) else _copied(value)
             for name, value in self.get_params(deep=False).items()
             if name in self._rules and name != "random_state"
         }
@@ -261,6 +261,11 @@ class SpatialEstimator(Stored, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _copied(value: Any) -> Any:
+    """Return a parameter that the user cannot change after the fit."""
+    return deepcopy(value) if isinstance(value, dict | list) else value
 
 
 def results_of(model: SpatialEstimator) -> Any:

@@ -18,7 +18,7 @@ from sklearn_spatial._predict.filters import lag_graphs, spatial_filter
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.latent import LatentMeans, prior_moments
 from sklearn_spatial._predict.outliers import trusted_range
-from sklearn_spatial._predict.results import Results, links_within
+from sklearn_spatial._predict.results import Results, are_few, links_within
 from sklearn_spatial._predict.rowwise import RowwiseBatch
 from sklearn_spatial._regression.design import Design
 from sklearn_spatial._types import Array
@@ -45,6 +45,8 @@ class LagResults(Results):
     intercept: Any
     lags: Array  # By period and graph.
     strength: float  # All lags together, as the share of its limit that one lag would have.
+    # By period, the diagonal of A⁻¹ and an approximate σ², if the fit found them on its way.
+    known_moments: list[tuple[Array, Array]] | None = None
 
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"coef_": self.coef, "intercept_": self.intercept}
@@ -203,6 +205,8 @@ class LagResults(Results):
         if units is None:
             return self.means_of_new_rows(batch, prior), np.sqrt(batch.mean(prior.variance, 1.0))
         change = prior.gain[units, None] * self.change_in_features(batch)
+        if are_few(units, self.training):
+            return prior.level[units] + change, self.sigmas(replace(self.trained, rows=units))
         return prior.level[units] + change, self._training_sigmas[units]
 
     def change_in_features(self, batch: RowwiseBatch) -> Array:
@@ -229,7 +233,12 @@ class LagResults(Results):
     @cached_property
     def prior(self) -> LatentMeans:
         """The training units' latent outcomes, without any label."""
-        return self.latent_means(lambda _, *given: prior_moments(*given), is_posterior=False)
+        known = iter(self.known_moments or [])
+
+        def moments(_: slice, operator: Operator, linear: Array) -> tuple[Array, ...]:
+            return operator.mean(linear), *(next(known, None) or prior_moments(operator))
+
+        return self.latent_means(moments, is_posterior=False)
 
     @cached_property
     def _training_sigmas(self) -> Array:

@@ -29,6 +29,8 @@ STRENGTHS = (0.4, 0.7, 0.85, 0.95)
 WORTHWHILE, _RAMP = 3.0, 0.5
 # Hidden labels beyond this many add time and no accuracy.
 _ENOUGH_HIDDEN = 4_000
+# A fold that has more labels than this gives that many, from this number of patches.
+_MOST_HIDDEN, _PATCHES = 16_000, 32
 # Only this many of the commonest classes inform other classes, which costs their square.
 _INFORMING = 12
 # The strength of the dependence is chosen on this many of the commonest classes.
@@ -199,6 +201,8 @@ def fit_conditioning(
     folds = np.where(y < 0, np.int8(-1), assign_folds(training.features, seed))
     labels = TrainingLabels(y, folds, scores, 5 * _tolerance(len(y)))
     rows = np.flatnonzero((folds >= 0) & (folds < _ENOUGH_HIDDEN * N_FOLDS / np.sum(y >= 0)))
+    # On a large map a few patches are enough. Consecutive units lie close together.
+    rows = rows[np.arange(len(rows)) * _PATCHES % len(rows) < _MOST_HIDDEN]
     counts = np.ones(len(rows)) if weights is None else weights[rows]
     hidden = _ValidationRows(index[rows], y[rows], counts * counts.sum() / (counts @ counts), link)
 

@@ -2,16 +2,33 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from sklearn_spatial._compile import in_threads
+from sklearn_spatial._graph.links import reachable, subgraph
+from sklearn_spatial._linalg.filter import EXACT_UNITS
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._predict.messages import Messages, UnitMessages
 from sklearn_spatial._predict.query_weights import Links
 from sklearn_spatial._types import Array
+
+# Labels screen each unit from distant ones: beyond this many links they move its probability by
+# about 0.001 at most, as long as half of the units on the way have a label.
+_REACH = 8
+
+
+def _surroundings(graph: LagGraph, rows: Array, visible: Array) -> Array | None:
+    """Return the units whose labels matter to some rows; None to take the whole graph."""
+    if graph.n <= EXACT_UNITS:
+        return None
+    steps_left = np.full(graph.n, -1, np.int32)
+    steps_left[rows] = _REACH
+    units = np.sort(reachable(graph.matrix.indptr, graph.matrix.indices, steps_left, _REACH))
+    return units if 2 * len(units) < graph.n and visible[units].mean() > 0.5 else None
 
 
 def hidden_groups(folds: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
@@ -72,17 +89,26 @@ class TrainingLabels:
 
         Classes outside ``classes`` keep their prior, of mean zero and variance one.
         """
-        messages, signs = Messages(graph, strength), np.where(self._outcomes, 1, -1)
-        found = np.zeros((2, len(rows), signs.shape[1]))
-        found[1] = 1
+        lag, signs = strength / graph.radius, np.where(self._outcomes, 1, -1)
+        found, jobs = np.zeros((2, len(rows), signs.shape[1])), []
+        found[1], whole = 1, cache(lambda: Messages(graph.matrix, lag, self.tol))
+        for members, visible in hidden_groups(self.folds, rows):
+            units = _surroundings(graph, rows[members], visible)
+            if units is None:
+                messages, at = whole(), rows[members]
+            else:
+                messages = Messages(subgraph(graph.matrix, units)[0], lag, self.tol)
+                at = np.searchsorted(units, rows[members])
+            kept = slice(None) if units is None else units
+            shared = messages, kept, at, members, visible
+            jobs += [(c, *shared) for c in range(signs.shape[1])[classes]]
 
-        def fill(job: tuple[int, Array, Array]) -> None:
-            c, members, visible = job
-            both = messages.evidence(self.scores[:, c], signs[:, c] * visible, self.tol)
-            found[:, members, c] = np.array(both)[:, rows[members]]
+        def fill(job: tuple[Any, ...]) -> None:
+            c, messages, kept, at, members, visible = job
+            both = messages.evidence(self.scores[kept, c], signs[kept, c] * visible[kept])
+            found[:, members, c] = np.array(both)[:, at]
 
-        groups = list(hidden_groups(self.folds, rows))
-        in_threads(fill, [(c, *group) for c in range(signs.shape[1])[classes] for group in groups])
+        in_threads(fill, jobs)
         return found
 
     def with_shares(self, graph: LagGraph, evidence: Array, rows: Array) -> Evidence:
@@ -96,5 +122,7 @@ class TrainingLabels:
     def outgoing(self, graph: LagGraph, strength: float) -> Outgoing:
         visible = (self.folds >= 0)[:, None]
         signs = np.where(self._outcomes, 1, -1) * visible
-        sent = Messages(graph, strength).to_new_units(self.scores, signs, self.tol)
+        sent = Messages(graph.matrix, strength / graph.radius, self.tol).to_new_units(
+            self.scores, signs
+        )
         return Outgoing(sent, self._shares(graph) * visible)

@@ -72,8 +72,8 @@ class LatentMeans:
         return usual + batch.mean(self.gain, 1.0)[:, None] * (total - usual)
 
 
-def prior_moments(operator: Operator, linear: Array) -> tuple[Array, Array, Array]:
-    """Return ``A⁻¹Xβ``, the diagonal of ``A⁻¹``, and a σ² that is good on average."""
+def prior_moments(operator: Operator) -> tuple[Array, Array]:
+    """Return the diagonal of ``A⁻¹``, and a σ² that is good on average."""
     lag_filter, moments = operator.filter, operator.moments(approximate=True)
     gain = moments.diagonal
     if lag_filter.errors is not None:
@@ -83,7 +83,7 @@ def prior_moments(operator: Operator, linear: Array) -> tuple[Array, Array, Arra
             .moments(approximate=True)
             .diagonal
         )
-    return operator.mean(linear), gain, moments.variance
+    return gain, moments.variance
 
 
 def posterior_moments(

@@ -12,9 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_spatial._compile import in_threads, kernel
-from sklearn_spatial._linalg.graph import LagGraph
+from sklearn_spatial._linalg.sweeps import SparseRows
 from sklearn_spatial._predict.query_weights import Links
-from sklearn_spatial._types import Array
+from sklearn_spatial._types import Array, Csr
+
+# Rows with more links than this take most of a sweep's time, and converge first.
+_MANY_LINKS = 12
 
 
 @kernel
@@ -29,17 +32,25 @@ def _sweep(
     own: Array,
     beliefs: Array,
     scratch: Array,
+    previous: Array,
+    negligible: float,
 ) -> float:
-    """Update every message once; return the mean change of the beliefs.
+    """Update the messages once; return the mean change of the beliefs.
 
     Messages are (precision, precision times mean). ``links`` holds those from a row's factor
     to its neighbours, ``own`` those from its factor and from its label to the unit itself,
-    and ``beliefs`` each unit's sum.
+    and ``beliefs`` each unit's sum. A long row is skipped if its unit's belief has changed by less
+    than ``negligible`` since just before the row's last update, when it was ``previous``.
     """
     moved = 0.0
     for i in range(len(indptr) - 1):
         first, count = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
         old_precision, old_shift = beliefs[i, 0], beliefs[i, 1]
+        change = abs(old_shift / old_precision - previous[i, 1])
+        change += abs(previous[i, 0] / old_precision - 1)
+        if change < negligible and count > _MANY_LINKS:
+            continue
+        previous[i, 0], previous[i, 1] = old_precision, old_shift / old_precision
 
         # The neighbours' lag, by all that is known of them except through this row.
         lag_mean, lag_variance = 0.0, 1.0
@@ -87,14 +98,18 @@ def _prior_variances(
     indptr: Array, indices: Array, data: Array, strength: float, tol: float
 ) -> Array:
     """Return the variances without labels, when a row's factor sends no message."""
-    variances = np.ones(len(indptr) - 1)
+    variances, changes = np.ones(len(indptr) - 1), np.ones(len(indptr) - 1)
     for _ in range(200):
         moved = 0.0
         for i in range(len(variances)):
+            # Units with many neighbours, which cost most, converge first.
+            if changes[i] < tol / 10:
+                continue
             total = 1.0
             for link in range(indptr[i], indptr[i + 1]):
                 total += (strength * data[link]) ** 2 * variances[indices[link]]
-            moved = max(moved, abs(total / variances[i] - 1))
+            changes[i] = abs(total / variances[i] - 1)
+            moved = max(moved, changes[i])
             variances[i] = total
         if moved < tol:
             break
@@ -126,40 +141,40 @@ class UnitMessages:
 
 
 class Messages:
-    """Message passing on one graph, at one ``strength`` as a share of the stable limit."""
+    """Message passing on one graph at one lag, until the beliefs change by less than ``tol``."""
 
-    def __init__(self, graph: LagGraph, strength: float) -> None:
-        self._graph, self._lag = graph, strength / graph.radius
-        self._arrays = (*graph.rows.arrays(np.dtype(np.float64)), self._lag)
-        self._prior = _prior_variances(*self._arrays, 1e-8 if graph.n <= 2_000 else 1e-2)
+    def __init__(self, matrix: Csr, lag: float, tol: float) -> None:
+        self._matrix, self._lag, self._tol = matrix, lag, tol
+        self._arrays = (*SparseRows(matrix).arrays(np.dtype(np.float64)), lag)
+        self._prior = _prior_variances(*self._arrays, min(5 * tol, 1e-2))
 
-    def _converge(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
+    def _converge(self, scores: Array, signs: Array) -> tuple[Array, Array]:
         """Return each unit's own messages and its beliefs, as `_sweep` holds them."""
-        n, matrix = len(scores), self._graph.matrix
+        n, matrix = len(scores), self._matrix
         own, beliefs = np.zeros((n, 4)), np.zeros((n, 2))
         own[:, 0] = beliefs[:, 0] = 1 / self._prior
         scratch = np.empty((int(np.diff(matrix.indptr).max()), 2))
-        state = np.zeros((matrix.nnz, 2)), own, beliefs, scratch
+        state = np.zeros((matrix.nnz, 2)), own, beliefs, scratch, np.zeros((n, 2))
         labels = scores * np.sqrt(self._prior), signs.astype(np.int8)
         for _ in range(200):
-            if _sweep(*self._arrays, *labels, *state) < tol:
+            if _sweep(*self._arrays, *labels, *state, self._tol / 2) < self._tol:
                 break
         return own, beliefs
 
-    def evidence(self, scores: Array, signs: Array, tol: float) -> tuple[Array, Array]:
+    def evidence(self, scores: Array, signs: Array) -> tuple[Array, Array]:
         """Return the mean and variance of each unit's standardised noise, given the labels.
 
         ``Φ(scores)`` are the probabilities before labels; ``signs`` are ±1, or 0 if unlabelled.
         """
-        precision, shift = self._converge(scores, signs, tol)[1].T
+        precision, shift = self._converge(scores, signs)[1].T
         return shift / precision / np.sqrt(self._prior), 1 / (precision * self._prior)
 
-    def to_new_units(self, scores: Array, signs: Array, tol: float) -> UnitMessages:
+    def to_new_units(self, scores: Array, signs: Array) -> UnitMessages:
         """Return the messages to a new unit, for each column of ``scores`` and ``signs``."""
-        lag, totals = self._lag, np.maximum(self._graph.totals, 1e-300)
+        lag, totals = self._lag, np.maximum(self._matrix.sum(axis=1), 1e-300)
 
         def column(c: int) -> list[Array]:
-            own, beliefs = self._converge(scores[:, c], signs[:, c], tol)
+            own, beliefs = self._converge(scores[:, c], signs[:, c])
             precision, shift = (beliefs - own[:, :2]).T
             lag_mean, damping = own[:, 1] / own[:, 0], 1 + np.maximum(precision, 0) / own[:, 0]
             damped = np.maximum(precision, 0) / damping

@@ -8,7 +8,7 @@ from sklearn_spatial._predict.conditioning import Conditioning
 from sklearn_spatial._predict.evidence import Evidence, Outgoing
 from sklearn_spatial._predict.filters import lag_graphs
 from sklearn_spatial._predict.joint import JointBatch
-from sklearn_spatial._predict.results import label_sources
+from sklearn_spatial._predict.results import are_few, label_sources
 from sklearn_spatial._predict.rowwise import RowwiseBatch, shared_folds
 from sklearn_spatial._types import Array
 
@@ -33,6 +33,8 @@ class NeighbourLabels:
         if batch.units is None:
             pairs = zip(training.linked, self._outgoing, strict=True)
             evidence = [messages.to(batch.links[name]) for name, messages in pairs]
+        elif are_few(batch.units, training):
+            evidence = self._without_own_fold(batch.units)
         else:
             evidence = [Evidence(*(part[batch.units] for part in each)) for each in self._held_out]
         return conditioning.shift(evidence, index, batch.origin)
@@ -44,9 +46,14 @@ class NeighbourLabels:
 
     @cached_property
     def _held_out(self) -> list[Evidence]:
-        """The evidence on each training unit from the labels outside its own fold."""
+        return self._without_own_fold(self.trained.rows)
+
+    def _without_own_fold(self, units: Array) -> list[Evidence]:
+        """Return the evidence on training units from the labels outside each one's own fold."""
+        graphs = [*lag_graphs(self.matcher.training).values()]
+        return self._with_shared_folds.evidence(graphs, label_sources(self.trained), units)
+
+    @cached_property
+    def _with_shared_folds(self) -> Conditioning:
         assert self.conditioning is not None
-        folds = shared_folds(self.matcher, self.conditioning.folds)
-        graphs, trained = [*lag_graphs(self.matcher.training).values()], self.trained
-        conditioning = replace(self.conditioning, folds=folds)
-        return conditioning.evidence(graphs, label_sources(trained), trained.rows)
+        return replace(self.conditioning, folds=shared_folds(self.matcher, self.conditioning.folds))

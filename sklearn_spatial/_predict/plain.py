@@ -3,6 +3,8 @@
 import numpy as np
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from sklearn_spatial._regression.links import LINKS
+from sklearn_spatial._regression.plain import fit_plain
 from sklearn_spatial._types import Array
 
 # More rows would add time and no accuracy.
@@ -29,10 +31,16 @@ class PlainModel:
         self._scale = np.where(scale > 1e-12 * np.abs(self._centre), scale, np.inf)
         self._n_periods = 1 if codes is None else int(codes[-1]) + 1
         X = self._design(features, 0 if codes is None else codes[rows])
+        weights, self._classes = weights / weights.mean(), np.unique(y) if n_classes else None
+        if n_classes == 2:
+            X, ridge = np.insert(X, 0, 1.0, axis=1), np.diag(np.arange(X.shape[1] + 1) > 0) * 1.0
+            beta = fit_plain(X, y, LINKS["logit"], weights=weights, ridge=ridge).beta
+            self._intercept, self._coef = beta[:1], beta[None, 1:]
+            return
         solver = "newton-cholesky" if X.shape[1] * n_classes <= 600 else "lbfgs"
         logit = LogisticRegression(solver=solver, tol=1e-7, max_iter=1_000)
-        self._model = logit if n_classes else LinearRegression()
-        self._model.fit(X, y, sample_weight=weights / weights.mean())
+        model = (logit if n_classes else LinearRegression()).fit(X, y, sample_weight=weights)
+        self._intercept, self._coef = model.intercept_, model.coef_
 
     def _design(self, features: Array, periods: Array | int) -> Array:
         dummies = _DUMMY * (np.eye(self._n_periods) - 1 / self._n_periods)[periods]
@@ -41,10 +49,10 @@ class PlainModel:
 
     def __call__(self, features: Array, period: int) -> Array:
         """Return the expected target, or each class's log-probability."""
-        index = self._design(features, period) @ self._model.coef_.T + self._model.intercept_
+        index = self._design(features, period) @ self._coef.T + self._intercept
         if not self._n_classes:
             return index
         # A class that has no weight is all but impossible.
         scores = np.full((len(index), self._n_classes), -700.0)
-        scores[:, self._model.classes_] = index * [0, 1] if index.shape[1] == 1 else index
+        scores[:, self._classes] = index * [0, 1] if index.shape[1] == 1 else index
         return scores - np.logaddexp.reduce(scores, axis=1, keepdims=True)

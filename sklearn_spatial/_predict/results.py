@@ -257,3 +257,8 @@ def links_within(strength: float, remainder: float = 1e-3) -> int:
 def label_sources(batch: JointBatch) -> Array:
     """Return each unit's position among the training units, or -1 if its label does not count."""
     return np.where(batch.labelled, batch.origin, -1)
+
+
+def are_few(units: Array, training: TrainingData) -> bool:
+    """Tell whether it pays to compute something for these units, and not once for them all."""
+    return len(training.order) > max(EXACT_UNITS, 200 * len(units))

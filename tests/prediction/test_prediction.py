@@ -8,7 +8,6 @@ from sklearn.metrics import log_loss
 
 from sklearn_spatial import SpatialLogitLGMM, SpatialProbitLGMM
 from sklearn_spatial._estimators.base import results_of
-from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._predict.messages import Messages
 from sklearn_spatial.datasets import load_lucas_county, make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
@@ -29,9 +28,7 @@ def test_messages_are_exact_on_a_chain_with_one_label():
     T = inverse(W.toarray(), 0.7)
     correlation = (T @ T.T)[1] / np.linalg.norm(T[1]) / np.linalg.norm(T, axis=1)
     truncated = stats.truncnorm(-0.5, np.inf)
-    mean, variance = Messages(LagGraph(W), 0.7).evidence(
-        np.full(4, 0.5), np.array([0, 1, 0, 0]), 1e-12
-    )
+    mean, variance = Messages(W, 0.7, 1e-12).evidence(np.full(4, 0.5), np.array([0, 1, 0, 0]))
     assert_allclose(mean, correlation * truncated.mean(), atol=1e-7)
     assert_allclose(variance, 1 - correlation**2 * (1 - truncated.var()), atol=1e-7)
 

@@ -151,6 +151,7 @@ def _fit(fitting: Fitting, solve: Callable[..., Estimate]) -> GMMResults:
         conditioning=fit_conditioning(graphs, training, index, link, fitting.seed),
         anchor=estimate.preliminary,
         replaced=bool(estimate.replacement),
+        known_moments=estimate.moments and [(m.diagonal, m.variance) for m in estimate.moments],
         adjustment=estimate.adjustment,
         linearized_params=None if first is None else scale.table_rows(others) @ first,
         choice_sets=sets,

@@ -178,7 +178,8 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         if problem.log_likelihood(choices) >= plain.log_likelihood - slack:
             factor = factor if adjust else 1.0
             theta, index = np.append(factor * theta[:k], theta[k:]), factor * np.vstack(indices)
-            return Estimate(theta, index, plain.n_iter, plain.warnings, None, first_theta, factor)
+            own = first_theta, factor
+            return Estimate(theta, index, plain.n_iter, plain.warnings, None, *own, moments=moments)
         reason = f"fits worse than the plain {problem.name}"
 
     bounds = problem.bounds(FALLBACK_EDGE)

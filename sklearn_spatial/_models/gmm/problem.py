@@ -44,6 +44,8 @@ class Estimate:
     first_theta: Array | None = None
     adjustment: float = 1.0
     replacement: str = ""
+    # Each period's approximate σ² and diagonal of A⁻¹ at the estimate, if they were needed.
+    moments: list[Moments] | None = None
 
 
 def stacked(choices: Sequence[Choice]) -> Array:
