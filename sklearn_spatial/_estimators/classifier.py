@@ -91,7 +91,8 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         That is its probability given everything but its own noise. The interval allows for the
         error of the estimates, and for what the training labels leave unknown of a field and of
         the neighbours' latent outcomes. With ``conditional=False`` it is for the probability given
-        the features, whatever the neighbours' noise.
+        the features, whatever the neighbours' noise. For a map, fit a ``field``: a lag alone
+        gives intervals that are too short where the truth is a continuous surface.
 
         Parameters
         ----------

@@ -40,7 +40,8 @@ class SpatialRegressor(RegressorMixin, SpatialEstimator):
         """Return an interval around `predict`, for each row's outcome or for its expected value.
 
         It allows for the error of the estimates, and for what the training targets leave unknown
-        of a field and of the neighbours' latent outcomes.
+        of a field and of the neighbours' latent outcomes. Where the truth is a continuous surface,
+        a lag without a ``field`` gives intervals for the mean that are too short.
 
         Parameters
         ----------

@@ -23,7 +23,8 @@ def average_prediction(
 
     A district's prevalence is this call, and so is a transition matrix, by the previous class. The
     interval is for the mean of the rows' true probabilities, or expected values. It allows for
-    the rows sharing the coefficients, and a field or their neighbours' errors.
+    the rows sharing the coefficients, and a field or their neighbours' errors. Where the truth
+    is a continuous surface, it is too short unless the model has a ``field``.
 
     Parameters
     ----------
