@@ -30,6 +30,7 @@ class ColumnsRead(TypedDict):
 
     aside: list[Hashable]  # Read as they are in X, and no features.
     features: list[Hashable]  # Features, which must be found under these names.
+    compared: list[Hashable]  # Those of them by which a recipe finds similar units.
     is_spatial: bool  # Whether the index and the geometry are read too.
 
 
@@ -72,7 +73,7 @@ def _selected(selection: Any) -> list[Hashable]:
 
 def columns_read(*estimators: Any) -> ColumnsRead:
     """Return the columns that some estimators, or weights given to ``fit``, read."""
-    found = ColumnsRead(aside=[], features=[], is_spatial=False)
+    found = ColumnsRead(aside=[], features=[], compared=[], is_spatial=False)
     for owner, name, value in parameters(list(estimators)):
         found["is_spatial"] |= _is_ours(value)
         if isinstance(value, FrozenEstimator):
@@ -88,6 +89,7 @@ def columns_read(*estimators: Any) -> ColumnsRead:
             found["aside"] += _named(value)
         elif name in _ROLES["features"]:
             found["features"] += _named(value)
+            found["compared"] += _named(value) * (name == "similar")
     return found
 
 
@@ -95,5 +97,6 @@ def union(first: ColumnsRead, second: ColumnsRead) -> ColumnsRead:
     return ColumnsRead(
         aside=list(dict.fromkeys(first["aside"] + second["aside"])),
         features=list(dict.fromkeys(first["features"] + second["features"])),
+        compared=first["compared"] + second["compared"],
         is_spatial=first["is_spatial"] or second["is_spatial"],
     )

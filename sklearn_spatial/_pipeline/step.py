@@ -157,6 +157,11 @@ class FeatureStep(BaseEstimator):
             positions={},
             joined=[],
         )
+        for name in set(self.later["compared"]) & set(table.names) - set(plan["names_out"]):
+            raise ValueError(
+                f"{self._title} loses the column {name!r}, which the weights read as similar. It "
+                f"is a feature too, so it goes through the steps. Use similar=X[[{name!r}]]."
+            )
         output = self._output(table, result, plan)
         self.plan = plan
         return output
