@@ -69,7 +69,11 @@ def variance_tests(name: str, y: np.ndarray) -> Iterator[tuple[str, pd.Series]]:
     }
     for label, options in added.items():
         large = kind(W, formula="a + b", **options).fit(X, y)
-        yield f"LR: {label}", likelihood_ratio_test(small, large)
+        try:
+            yield f"LR: {label}", likelihood_ratio_test(small, large)
+        except ValueError as error:  # The larger fit stopped below the smaller one's maximum.
+            print(f"Refused, and counted as no rejection: {label}. {error}", flush=True)
+            yield f"LR: {label}", pd.Series({"p_value": 1.0})
 
 
 def rejections(name: str, tests: Any, samples: int) -> dict[str, object]:

@@ -5,14 +5,17 @@ the same change in all units (LeSage and Pace, Introduction to Spatial Econometr
 """
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from sklearn_spatial._inference.curves import NUDGE
 from sklearn_spatial._inference.response import Move, Prediction, Statistic
+from sklearn_spatial._inference.sandwich import sums_by
 from sklearn_spatial._types import Array, Csr
 
 
@@ -43,11 +46,15 @@ class Change:
 
 @dataclass(frozen=True)
 class Contrast:
-    """A row of the table: a derivative, or the difference that ``change`` makes to ``base``."""
+    """A row of the table: a derivative, or the difference that ``change`` makes to ``base``.
+
+    Both start from the observed features, unless ``change`` comes ``after_base``.
+    """
 
     label: str
     change: Change
     base: Change | None = None
+    after_base: bool = False
 
 
 class Effects:
@@ -66,32 +73,48 @@ class Effects:
 
         An effect through one of the features ``without_errors`` has a Jacobian of NaN.
         """
-        average, base, at_base = self._prediction.average, None, []
+        base, at_base, starts = None, [], []
         if self._response.curve.is_linear and groups.shape[0] == 1:
             self._multiplier.read_only(
                 np.bincount(self._rows[groups.indices], groups.data, len(self._batch.origin))
             )
         for contrast in contrasts:
-            moves = self._moves(contrast.change)
+            moves = self._moves(contrast.change, contrast.base if contrast.after_base else None)
             if contrast.base is None:
                 largest = max(np.abs(move.states[0]).max() for move in moves)
                 step = NUDGE * self._response.curve.scale / largest if largest else 1.0
                 found = [self._derivative(groups, move, step) for move in moves]
             else:
                 if contrast.base is not base:
-                    base = contrast.base
-                    at_base = [average(groups, m) for m in self._moves(base)]
-                found = [average(groups, m) - low for m, low in zip(moves, at_base, strict=True)]
+                    base, base_moves = contrast.base, self._moves(contrast.base)
+                    at_base = [self._prediction.average(groups, m) for m in base_moves]
+                    starts = [self._moved(m if contrast.after_base else None) for m in base_moves]
+                found = [starts[k].average(groups, moves[k]) - at_base[k] for k in (0, 1)]
             # Without spillover the direct and total effect differ only by rounding.
-            changes = [each for each in (contrast.change, contrast.base) if each is not None]
+            changes = [contrast.change] + ([contrast.base] if contrast.base else [])
             if any(np.isin(p.features, without_errors).any() for c in changes for p in c.parts):
                 found = [replace(each, jacobian=each.jacobian * np.nan) for each in found]
             yield contrast.label, found[not any(map(self._spills_over, changes))], found[1]
 
-    def _moves(self, change: Change) -> tuple[Move, Move]:
+    def _moved(self, move: Move | None) -> Prediction:
+        """Return the prediction after a move. Columns of one coefficient are added together."""
+        if move is None:
+            return self._prediction
+        moved, level = copy(self._prediction), self._prediction.level
+        to_theta = np.concatenate([level.to_theta, move.to_theta])
+        codes = pd.factorize(np.array([row.tobytes() for row in to_theta], object))[0]
+        columns = sums_by(codes, np.hstack([level.columns, move.columns]).T).T
+        states = [a + b for a, b in zip(level.states, move.states, strict=True)]
+        moved.level = Move(states, columns, to_theta[np.unique(codes, return_index=True)[1]])
+        return moved
+
+    def _moves(self, change: Change, after: Change | None = None) -> tuple[Move, Move]:
         """Return the direct and the total move, through any splines of the features too."""
-        if (splines := getattr(self._response, "splines", None)) is not None:
-            change = splines.change(change, self._prediction.at_rows(self._batch.features))
+        if (splines := self._response.splines) is not None:
+            features = self._prediction.at_rows(self._batch.features).copy()
+            for part in after.parts if after else []:
+                features[:, part.features] += part.values
+            change = splines.change(change, features)
         return self._direct(change), self._total(change)
 
     def _spills_over(self, change: Change) -> bool:

@@ -262,30 +262,46 @@ class Variables:
         yield Contrast(label, _scaled(self.between(position, up, down), 1 / steps))
 
     def _by_level(self, position: int, label: str) -> Iterator[Contrast]:
-        column, base = self.frame.iloc[:, position], None
+        column = self.frame.iloc[:, position]
         levels, codes = levels_of(column), pd.factorize(column, sort=True)[0]
         if len(levels) > MOST_LEVELS:
             raise NoDerivative(
                 f"{self.names[position]!r} has {len(levels):,} levels, and the limit for a table "
                 f"of effects is {MOST_LEVELS:,}. Merge rare levels, or give dates as numbers."
             )
-        first_rows = np.array([np.argmax(codes == code) for code in range(len(levels))])
-        for code in self._level_order(position, first_rows):
-            level, constant = levels[code], column.iloc[np.full(len(column), first_rows[code])]
-            change = self.between(position, constant.array)
-            if base is None:
-                base = change
-            else:
-                is_whole = isinstance(level, float) and level.is_integer()
-                yield Contrast(f"{label}[{int(level) if is_whole else level}]", change, base)
+        # The features of one row at each level. A missing value comes last, as its code is -1.
+        first_rows = np.roll(np.unique(codes, return_index=True)[1], -(codes.min() < 0).item())
+        values, rows = column.iloc[first_rows].array, np.full(len(first_rows), self.sample[0])
+        trial = with_column(self.frame.iloc[rows], position, values)
+        coding = self.features_by_lag(trial, rows)[0][1]
+        base, *others = self._level_order(position, coding[: len(levels)])
 
-    def _level_order(self, position: int, first_rows: Array) -> Array:
-        """Return the levels, the base first. ``first_rows`` has a row of the frame for each."""
-        if self.names[position] in self._factors:
-            values = self.frame.iloc[first_rows, position].array
-            rows = self.frame.iloc[np.full(len(first_rows), self.sample[0])]
-            features = self.features_at(with_column(rows, position, values))
-            is_coded = features[:, np.ptp(features, axis=0) > 0] != 0
-            if np.count_nonzero(~is_coded.any(axis=1)) == 1:  # Treatment contrasts.
-                return np.argsort(is_coded.argmax(axis=1) + is_coded.any(axis=1), kind="stable")
-        return np.arange(len(first_rows))
+        shifted = (codes + 1) % len(values)
+        gaps = self.features_jointly(with_column(self.frame, position, values[shifted]))
+        gaps = gaps - self.observed - coding[shifted] + coding[codes]
+        # Without an interaction or a lag, a level adds the same few columns to every row.
+        is_additive = bool(np.all(np.abs(gaps) <= 1e-12 * np.abs(self.observed).max(axis=0)))
+
+        def change(code: int) -> Change:
+            if not is_additive:
+                return self.between(position, values[np.full(len(codes), code)])
+            if code == base:
+                part = nonzero_change(coding[base] - coding[codes])
+            else:
+                part = nonzero_change(coding[[code]] - coding[base])
+                part = replace(part, values=np.repeat(part.values, len(codes), axis=0))
+            return Change([part], part)
+
+        at_base = change(base)
+        for code in others:
+            level = levels[code]
+            level = int(level) if isinstance(level, float) and level.is_integer() else level
+            yield Contrast(f"{label}[{level}]", change(code), at_base, is_additive)
+
+    def _level_order(self, position: int, coding: Array) -> Array:
+        """Return the levels, the base first, given a row of features for each."""
+        is_coded = coding[:, np.ptp(coding, axis=0) > 0] != 0
+        is_treatment = np.count_nonzero(~is_coded.any(axis=1)) == 1
+        if is_treatment and is_coded.size and self.names[position] in self._factors:
+            return np.argsort(is_coded.argmax(axis=1) + is_coded.any(axis=1), kind="stable")
+        return np.arange(len(coding))

@@ -7,7 +7,7 @@ import libpysal
 import numpy as np
 import pytest
 import sklearn
-from catalogue import BINARY, CLASSIFIERS, COORDS, NAMES, XY, W, X, make, output, target
+from catalogue import BINARY, CLASSIFIERS, COORDS, COUNTS, NAMES, XY, W, X, make, output, target
 from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import clone
@@ -49,8 +49,14 @@ def excused(model):
     return reasons
 
 
+# tests/counts runs the checks on the count models, with whole numbers for targets.
 @parametrize_with_checks(
-    [make(name, weights) for name in NAMES for weights in (None, KNNWeights(3, [0, 1]))],
+    [
+        make(name, weights)
+        for name in NAMES
+        if name not in COUNTS
+        for weights in (None, KNNWeights(3, [0, 1]))
+    ],
     expected_failed_checks=excused,
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,7 +9,12 @@ import pytest
 from houses import COORDS, FORMULA, LATENT, RECIPE, N, W, X, target
 from sklearn.base import clone
 from sklearn.compose import make_column_transformer
-from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    OneHotEncoder,
+    PolynomialFeatures,
+    StandardScaler,
+)
 from statsmodels.formula import api as smf
 
 from sklearn_spatial import (
@@ -219,3 +224,24 @@ def test_an_effect_that_the_clusters_cannot_measure_has_no_error():
     model = SpatialLagRegressor(W, formula="age + district", cluster="district")
     errors = model.fit(X, LATENT).effects()["total_se"]
     assert errors.isna().to_dict() == {"age": False, "district[west]": True}
+
+
+def test_a_factor_costs_the_same_few_runs_of_the_steps_whatever_its_levels():
+    runs = []
+    count = FunctionTransformer(lambda a: runs.append(len(a)) or a)
+    steps = make_column_transformer(
+        (OneHotEncoder(drop="first", sparse_output=False, max_categories=12), ["zone"]),
+        ("passthrough", ["size"]),
+    )
+    given = NUMBERS.assign(
+        zone=pd.Series(np.arange(N) % 15).map("z{:02}".format).mask(X["age"] < 9)
+    )
+    model = SpatialProbitML(W, durbin=True, conditional=False)
+    pipe = make_pipeline(steps, StandardScaler(), count, model).fit(given, SOLD)
+    runs.clear()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        table = pipe.effects(variables="zone")
+    assert len(table) == 14 and runs.count(N) == 2
+    shares = [pipe.predict_proba(given.assign(zone=f"z{k:02}"))[:, 1].mean() for k in range(15)]
+    np.testing.assert_allclose(table["total"], np.array(shares[1:]) - shares[0], atol=1e-7)
