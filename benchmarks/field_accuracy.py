@@ -1,7 +1,11 @@
-"""Held-out log loss of the logit with a field, beside GPBoost's and the stack's, on real data."""
+"""Held-out log loss of the logit with a field, beside GPBoost's and the stack's, on real data.
+
+Tasks, samples and folds are those of ``accuracy.py``, and the stack's losses are from its results.
+"""
 
 import argparse
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +15,7 @@ from common import counting_warnings, if_data, print_table
 from sklearn.base import clone
 from sklearn.metrics import log_loss
 
-from sklearn_spatial import SpatialLogitML, SpatialStackingClassifier
+from sklearn_spatial import SpatialLogitML
 from sklearn_spatial.fields import MaternField
 from sklearn_spatial.weights import KNNWeights
 
@@ -24,7 +28,6 @@ MODELS = {
     "field": SpatialLogitML(field=FIELD),
     SMOOTH: SpatialLogitML(field=FIELD, smooth=True),
     "GPBoost": None,
-    STACK: SpatialStackingClassifier(W=KNNWeights(8, PLACE), random_state=0),
 }
 MANY_CLASSES = ["Lucas, walls", "Castilla, uses", "Lucas, garages"]
 # Each part's tasks, its models, and the model to which the last of the others is compared.
@@ -35,12 +38,12 @@ PARTS = {
     ),
     "stack": (
         [name for name in TASKS if name not in [*MANY_CLASSES, "Baltimore"]],
-        ["lag, 8 neighbours", "field", SMOOTH, STACK],
+        ["lag, 8 neighbours", SMOOTH, STACK],
     ),
 }
 
 
-def by_gpboost(train: pd.DataFrame, y: Any, test: pd.DataFrame, neighbours: int = 20) -> np.ndarray:
+def by_gpboost(train: pd.DataFrame, y: Any, test: pd.DataFrame, neighbours: int = 10) -> np.ndarray:
     """Fit a logit with an exponential covariance; with Vecchia's approximation above 100 places."""
     import gpboost
 
@@ -62,7 +65,12 @@ def by_gpboost(train: pd.DataFrame, y: Any, test: pd.DataFrame, neighbours: int 
     return process.predict(predict_response=True, **wanted)["mu"]
 
 
-def held_out(name: str, X: pd.DataFrame, y: np.ndarray, folds: str) -> float:
+def held_out(name: str, task: str, folds: str) -> float:
+    if name == STACK:
+        kept = pd.read_csv(Path(__file__).parents[1] / "docs/benchmarks/accuracy.csv")
+        scores = kept.set_index(["task", "folds", "model"])["score"]
+        return -scores[task, folds, "SpatialStackingClassifier"]
+    X, y = load(task, 4_000)
     chances, splits = np.zeros(len(y)), list(FOLDS[folds].split(X))
     X = X.drop(columns=PLACE) if name == "plain logit" else X
     for train, test in splits:
@@ -77,15 +85,13 @@ def held_out(name: str, X: pd.DataFrame, y: np.ndarray, folds: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--part", choices=PARTS, help="run one table only")
-    parser.add_argument("--rows", type=int, default=4_000, help="sample of a large set; 0 for all")
     parser.add_argument("--folds", choices=FOLDS, default="shuffled")
     options = parser.parse_args()
     for part in [options.part] if options.part else PARTS:
         (tasks, names), rows, excesses = PARTS[part], [], []
         for task in tasks:
             with if_data():
-                X, y = load(task, options.rows)
-                losses = {name: held_out(name, X, y, options.folds) for name in names}
+                losses = {name: held_out(name, task, options.folds) for name in names}
                 excesses.append(losses[names[-2]] / losses[names[-1]] - 1)
                 rows.append({"task": task, **losses, "excess": f"{excesses[-1]:+.1%}"})
                 print(rows[-1], file=sys.stderr, flush=True)

@@ -39,7 +39,7 @@ max_iter : int, default=100
     The most steps in the search over the lags, the variances and the outcome's own parameters.
 tol : float, default=1e-4
     The search stops when neither those parameters nor any unit's latent outcome, in
-    standard deviations, would move by this much.
+    standard deviations, would move by this much; with a field or splines, by ten times this.
 {verbose}""",
     "likelihood_attributes": """\
 lambda_ : float or ndarray of shape (n_periods,)

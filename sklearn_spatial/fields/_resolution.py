@@ -32,7 +32,7 @@ class MeshBuilder:
             spacing,
             fixed_range,
         )
-        distinct = np.unique(self._plane.project(points).view(complex))
+        distinct = np.unique(self._plane.project(points) @ [1, 1j])
         self._points = np.column_stack([distinct.real, distinct.imag])
         if len(distinct) < 3:
             raise ValueError(

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sklearn_spatial._compile import kernel
+from sklearn_spatial._graph.memory import memory_limit
 from sklearn_spatial._linalg.cholesky.ordering import fill_reducing_order
 from sklearn_spatial._types import Array, Csr
 
@@ -73,6 +74,11 @@ class Structure:
         slots = corner[panel] + line * widths[panel] + columns
         return slots if absent is None else np.where(keys[line] == n * panel + rows, slots, absent)
 
+    @property
+    def operations(self) -> float:
+        """About how many multiplications a factorisation takes."""
+        return float(np.diff(self.panels.first) @ np.diff(self.panels.row_start) ** 2.0)
+
     @cached_property
     def diagonal(self) -> Array:
         """The diagonal's slots."""
@@ -89,7 +95,8 @@ def analyse(pattern: Csr) -> Structure:
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
     order = fill_reducing_order(pattern).astype(np.int64)
     parent, below = _elimination_tree(indptr, indices, order, _inverse(order))
-    if below.sum() > MOST_ENTRIES:
+    # A fit holds two factors and an inverse.
+    if below.sum() > min(MOST_ENTRIES, memory_limit() / 24):
         raise FactorTooLarge.of(int(below.sum()))
 
     # Numbering each subtree consecutively leaves the fill as it is and lets columns merge.

@@ -1,5 +1,6 @@
 """Fitting a field, random intercepts and splines: their checks, and the choice of a mesh."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,10 @@ from sklearn_spatial.fields._resolution import MeshBuilder
 # A fit holds about ten arrays of the splines' bases, each of rows times columns.
 MOST_SMOOTH_TERMS, MOST_SMOOTH_CELLS = 100, 50_000_000
 _MOST_MESHES = 4
+# The operations of one factorisation, in all and for each row to the power 1.5.
+_SLOW, _DENSER_THAN_A_MAP = 3e10, 1e4
+# The tolerance of the fits that only choose the mesh.
+_ROUGH = 0.02
 # A field of a smaller variance, or that adds less to the log-likelihood, has no range to speak of.
 _NEGLIGIBLE_VARIANCE, _CLEAR_GAIN = 0.01, 6.0
 
@@ -36,10 +41,13 @@ def fit_with_terms(fitting: Fitting, plain: Likelihood) -> tuple[AddedTerms, Lik
     }
     added = replace(added, splines=splines)
 
-    options = {"max_iter": settings["max_iter"], "tol": settings["tol"], "report": fitting.report}
+    options = {"max_iter": settings["max_iter"], "report": fitting.report}
+    # A mesh or a spline basis is itself an approximation, far coarser than the usual tolerance.
+    tol = settings["tol"] * (10 if splines or settings.get(FIELD) else 1)
     if not settings.get(FIELD):
         likelihood = replace(plain, terms=added.of(training), unit=added.unit)
-        return added, likelihood, fit_likelihood(likelihood, **options)
+        _warn_if_slow(fitting, likelihood)
+        return added, likelihood, fit_likelihood(likelihood, tol=tol, **options)
 
     # The mesh must be finer than the range, which is known only once a mesh has been fitted.
     spacing, fixed_range = settings[FIELD]["resolution"], settings[FIELD]["range"]
@@ -50,19 +58,38 @@ def fit_with_terms(fitting: Fitting, plain: Likelihood) -> tuple[AddedTerms, Lik
         fitting.report(f"a mesh of {len(mesh.nodes):,} nodes")
         added = replace(added, mesh=mesh, range_limits=builder.range_limits(mesh))
         likelihood = replace(plain, terms=added.of(training), unit=added.unit)
-        maximum = fit_likelihood(likelihood, start=maximum, **options)
+        if maximum is None:
+            _warn_if_slow(fitting, likelihood)
+        maximum = fit_likelihood(likelihood, tol=max(tol, _ROUGH), start=maximum, **options)
         if not added.has_range or maximum.terms[1] < _NEGLIGIBLE_VARIANCE:
             break
         if (mesh := builder.adapted(mesh, float(np.exp(maximum.terms[0])))) is added.mesh:
             break
     assert maximum is not None
-    problem = unresolved_range(added, maximum, builder.is_finest(added.mesh))
+    n_iter, maximum = maximum.n_iter, fit_likelihood(likelihood, tol=tol, start=maximum, **options)
+    maximum = replace(maximum, n_iter=min(n_iter + maximum.n_iter, settings["max_iter"]))
+    problem = _unresolved_range(added, maximum, builder.is_finest(added.mesh))
     if problem and _field_gain(likelihood, maximum) > _CLEAR_GAIN:
         fitting.warn(problem)
     return added, likelihood, maximum
 
 
-def unresolved_range(added: AddedTerms, maximum: Maximum, is_finest: bool) -> str:
+def _warn_if_slow(fitting: Fitting, likelihood: Likelihood) -> None:
+    """Warn before a fit whose factor is far denser than that of a map."""
+    if (factor := likelihood.factor) is None:
+        return
+    if factor.operations > max(_SLOW, _DENSER_THAN_A_MAP * len(factor.panels.order) ** 1.5):
+        entries, groups = factor.panels.start[-1], GROUPS in fitting.training.columns
+        cure = f"Use fewer or nearer neighbours, or {fitting.settings['alternative']}."
+        warnings.warn(
+            f"This fit will take minutes: its sparse factor has {entries:,} entries "
+            f"({8e-9 * entries:.2g} GB), since {'crossed levels' if groups else 'the links'} join "
+            f"too many distant units. {'Merge levels, or leave a column out.' if groups else cure}",
+            stacklevel=6,
+        )
+
+
+def _unresolved_range(added: AddedTerms, maximum: Maximum, is_finest: bool) -> str:
     """Say why the estimate of the range means little, if it is at one of its limits."""
     if added.mesh is None or not added.has_range or maximum.terms[1] < _NEGLIGIBLE_VARIANCE:
         return ""
@@ -94,7 +121,7 @@ def _field_gain(likelihood: Likelihood, maximum: Maximum) -> float:
     """Return what a field with an estimated range adds to the log-likelihood."""
     without = replace(likelihood, terms=likelihood.terms[1:])
     start = None if without.is_independent else replace(maximum, terms=maximum.terms[2:])
-    return maximum.log_likelihood - fit_likelihood(without, tol=0.02, start=start).log_likelihood
+    return maximum.log_likelihood - fit_likelihood(without, tol=_ROUGH, start=start).log_likelihood
 
 
 def _groups(training: TrainingData, likelihood: Likelihood) -> dict[str, int]:

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sklearn_spatial._linalg.cholesky.symbolic import Structure
 from sklearn_spatial._linalg.filter import EDGE, SpatialFilter
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
 from sklearn_spatial._linalg.prior import LatentPrior
@@ -85,6 +86,13 @@ class Likelihood:
     @cached_property
     def joint(self) -> JointStructure:
         return JointStructure(self.graphs, self.terms)
+
+    @property
+    def factor(self) -> Structure | None:
+        """The layout of the sparse factor that each sweep computes, if there is one."""
+        if self.terms and self.joint.sparse_terms:
+            return self.joint.expansion.structure
+        return None if self.graphs is None else self.graphs.structure
 
     @cached_property
     def is_variance(self) -> Array:
