@@ -1,0 +1,57 @@
+"""Settings of the manual. CONTRIBUTING.md has the commands that build it."""
+
+import sys
+from pathlib import Path
+
+import sklearn_spatial
+
+sys.path.append(str(Path(__file__).parent / "_extensions"))
+
+project = "sklearn-spatial"
+release = sklearn_spatial.__version__
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+    "sphinxcontrib.katex",
+    "project_links",
+]
+exclude_patterns = ["_templates"]
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 4
+
+# KaTeX's script ships with the extension, but its style sheet and fonts are fetched from the web.
+# MathML needs neither.
+katex_options = "output: 'mathml'"
+katex_css_path = "manual.css"
+
+default_role = "literal"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "capture_repr": ("_repr_html_",),
+    "ignore_repr_types": r"sklearn",
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "show_signature": False,
+    "remove_config_comments": True,
+}
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_copyright = False
+html_copy_source = False
