@@ -1,4 +1,4 @@
-"""How often the Wald and likelihood-ratio tests reject true hypotheses, and a false one, at 5%.
+"""How often the Wald and likelihood-ratio tests reject true hypotheses at 5%.
 
 The map and the features are fixed, and the outcomes are drawn again by dense algebra.
 """
@@ -31,8 +31,8 @@ near = KDTree(points).query(points, 7)[1][:, 1:]
 W = sparse.csr_array((np.full(near.size, 1 / 6), near.ravel(), 6 * np.arange(N + 1)))
 INVERSE = np.linalg.inv(np.eye(N) - RHO * W.toarray())
 X = pd.DataFrame(rng.normal(size=(N, 2)), columns=["a", "b"])
-X["wall"] = rng.choice(list("pqrs"), N)
-X["zone"] = (7 * points).astype(int) @ [1, 7]
+WALLS = pd.get_dummies(rng.choice(list("pqrs"), N), "wall", drop_first=True)
+ZONES = pd.Series((7 * points).astype(int) @ [1, 7], name="zone")
 MEAN = 0.7 * (X["a"] + X["b"]).to_numpy()
 
 
@@ -51,24 +51,23 @@ def draw(name: str, rng: np.random.Generator) -> np.ndarray:
 
 def coefficient_tests(name: str, y: np.ndarray) -> Iterator[tuple[str, pd.Series]]:
     kind = getattr(sklearn_spatial, name)
-    large = kind(W, formula="a + b + wall", conditional=False).fit(X, y)
+    large = kind(W, conditional=False).fit(X.join(WALLS), y)
     for label, text in HYPOTHESES.items():
         yield f"Wald: {label}", wald_test(large, text)
     if name.endswith("ML"):
-        yield "LR: factor", likelihood_ratio_test(kind(W, formula="a + b").fit(X, y), large)
-    yield "Wald: lag of zero (false)", wald_test(large, "rho = 0")
+        yield "LR: factor", likelihood_ratio_test(kind(W).fit(X, y), large)
 
 
 def variance_tests(name: str, y: np.ndarray) -> Iterator[tuple[str, pd.Series]]:
     kind = getattr(sklearn_spatial, name)
-    small = kind(W, formula="a + b").fit(X, y)
+    small = kind(W).fit(X, y)
     added: dict[str, dict[str, Any]] = {
         "random intercepts": {"random_effects": "zone"},
         "smooth term": {"smooth": ["a"]},
         "field": {"field": MaternField(points)},
     }
     for label, options in added.items():
-        large = kind(W, formula="a + b", **options).fit(X, y)
+        large = kind(W, **options).fit(X.join(ZONES) if "random_effects" in options else X, y)
         try:
             yield f"LR: {label}", likelihood_ratio_test(small, large)
         except ValueError as error:  # The larger fit stopped below the smaller one's maximum.

@@ -15,7 +15,7 @@ from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._rows.table import Rows, count_rows
 from sklearn_spatial._types import Array
 
-_RESERVED = ("intercept", "rho", "rho2", "lambda")
+_RESERVED = ("intercept", "rho", "rho2", "lambda", "field range", "field scale")
 KINDS = ("direct", "indirect", "total")
 
 
