@@ -195,6 +195,9 @@ def test_cautions_are_notes():
     for text in str(table), table.to_string(), table._repr_html_(), model_table(fits, latex=True):
         assert f"Note 1: {caution}" in text
     assert len(str(table).splitlines()[0]) < 100
+    scaled = our_pipeline(StandardScaler(), SpatialLagRegressor()).fit(NUMBERS, LATENT)
+    assert "per standard deviation" in str(model_table({"scaled": scaled}))
+    assert "Note" not in str(model_table({"scaled": scaled}, effects=True))
 
 
 def test_a_robust_result_with_bare_arrays_keeps_its_names():

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn_spatial import inspection
 from sklearn_spatial._estimators.base import inference_of
 from sklearn_spatial._inference import report
+from sklearn_spatial._inference.derived import scaled_caution
 from sklearn_spatial._inference.sandwich import cluster_counts, counted_units
 from sklearn_spatial._inference.summary import Quoted
 from sklearn_spatial._rows.fields import names_in
@@ -26,6 +27,7 @@ _STATISTICS = {
     "BIC": "BIC",
     "Instrument strength (first-stage F)": "First-stage F",
 }
+_SCALED = "Some features are standardised, so their coefficients are per standard deviation."
 FOOT = [
     *("N", "Model", "Method"),
     *(f"{what} {name}" for name in ("W", "M", "error_W") for what in ("Weights", "Neighbours in")),
@@ -51,6 +53,7 @@ def of_model(estimator: Any, kinds: list[str], X: Any) -> Column:
     foot, notes = _foot(chain, results)
     notes += report.cautions(results, table[:0] if kinds else table)
     if not kinds:
+        notes += [_SCALED] * bool(chain.steps and scaled_caution(results.training.own_features))
         names = chain.term_names(table.index)
         last = [
             label
@@ -79,7 +82,8 @@ def _foot(chain: Chain, results: Any) -> tuple[dict[str, str], list[str]]:
     }
     for name, graph in training.graphs.items():
         recipe = training.sources[name].recipe
-        foot[f"Weights {name}"] = "given" if recipe is None else " ".join(repr(recipe).split())
+        rule = re.sub(r"(, )?(metric|max_links)=[^,)]*", "", " ".join(repr(recipe).split()))
+        foot[f"Weights {name}"] = "given" if recipe is None else rule.replace("(, ", "(")
         foot[f"Neighbours in {name}"] = f"{graph.nnz / graph.shape[0]:.1f}"
     foot["Sampling weights"] = "yes" * training.is_weighted
     foot["Covariance"] = re.split(r", [\d,]+ (?:\w+ )*clusters", facts.get("Covariance", ""))[0]

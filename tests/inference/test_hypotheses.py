@@ -254,3 +254,9 @@ def test_a_variance_is_tested_at_the_boundary():
     )
     with pytest.raises(ValueError, match="they differ in the groups of 'zone'"):
         likelihood_ratio_test(large, other)
+
+
+def test_a_wald_test_repeats_the_warnings_of_the_fit():
+    model = SpatialLogitGMM().fit(NUMBERS.assign(sign=SOLD), SOLD)
+    with pytest.warns(UserWarning, match="The p-value may not hold.*separate"):
+        wald_test(model, "age = size")
