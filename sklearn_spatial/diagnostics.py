@@ -251,7 +251,8 @@ def wald_test(model: Any, constraints: Any) -> pd.Series:
     known = table["std_err"].notna().to_numpy()
     R, q = read_constraints(constraints, chain.term_names(table.index), known)
     for text in results.warnings:  # Those of the fit, such as a lag on its boundary.
-        warnings.warn(f"The p-value may not hold. {text}", stacklevel=2)
+        if not text.startswith("The linearised estimate"):  # A replaced fit is a good one.
+            warnings.warn(f"The p-value may not hold. {text}", stacklevel=2)
     return hypotheses.wald(results, table, R, q).rename_axis(table.columns.name)
 
 

@@ -10,6 +10,7 @@ from sklearn_spatial._inference.results import LagResults
 from sklearn_spatial._inference.sandwich import counted_units
 from sklearn_spatial._inference.summary import Summary, quoted
 from sklearn_spatial._inference.variables import NoDerivative
+from sklearn_spatial._inference.zones import zone_cautions
 from sklearn_spatial._rows.table import examples
 from sklearn_spatial._types import Array
 
@@ -45,7 +46,9 @@ def cautions(results: LagResults, table: pd.DataFrame) -> list[str]:
     """Return what a reader of the ``table`` of coefficients must know."""
     training = results.training
     found = [*results.warnings, *results.cautions(), *results.effect_cautions()]
-    found += position_cautions(training) + [_PENALTY] * results.is_penalised
+    found += (
+        zone_cautions(training) + position_cautions(training) + [_PENALTY] * results.is_penalised
+    )
     if aliased := np.array(training.feature_names)[results.design.aliased].tolist():
         found.append(
             "Aliased features, constant or linear combinations of earlier ones, have a "
