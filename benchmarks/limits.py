@@ -1,11 +1,15 @@
-"""Pass each limit of size, in a process with 6 GB of address space and a minute of processor time.
+"""Try each limit of size, in a process with 5 GB of address space and a minute of processor time.
 
-Every case must end in a ValueError that names the cure. It needs a system that can fork.
+Beyond a limit, every case must end in an error that names the cure. With ``--below``, the cases are
+just within the limits, and must finish or say what they need. It needs a system that can fork.
 """
 
+import argparse
 import multiprocessing
+import re
 import resource
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -22,6 +26,7 @@ from sklearn_spatial import (
     LocalLagRegressor,
     SpatialLagRegressor,
     SpatialLogitLGMM,
+    SpatialMultinomialGMM,
     SpatialMultinomialLGMM,
     SpatialOrderedProbitML,
     SpatialProbitML,
@@ -36,7 +41,7 @@ from sklearn_spatial.weights import (
     RadiusWeights,
 )
 
-MEMORY, SECONDS = 6 * 10**9, 60
+MEMORY, SECONDS = 5 * 10**9, 60
 random = np.random.default_rng(0)
 Work = Callable[[], Any]
 
@@ -60,11 +65,11 @@ def one_hot(n: int, width: int) -> Work:
 
 
 def districts(n: int, levels: int) -> pd.DataFrame:
-    return pd.DataFrame({"district": (np.arange(n) % levels).astype(str)})
+    return pd.DataFrame({"district": pd.Categorical(np.arange(n) % levels)})
 
 
-def many_effects() -> Work:
-    X = districts(5_000, 1_001)
+def many_effects(levels: int) -> Work:
+    X = districts(5_000, levels)
     model = make_pipeline(OrdinalEncoder(), SpatialLagRegressor()).fit(X, points(len(X))[:, 0])
     return partial(effects, model, X)
 
@@ -79,7 +84,7 @@ def network(n: int) -> sparse.csr_array:
     return links + links.T
 
 
-CASES: dict[str, Callable[[], Work]] = {
+BEYOND: dict[str, Callable[[], Work]] = {
     "1,000,000 points, a radius wider than the map": lambda: linking(
         partial(RadiusWeights, 500), points(10**6)
     ),
@@ -102,7 +107,7 @@ CASES: dict[str, Callable[[], Work]] = {
     "a formula with 3,000 levels in 200,000 rows": lambda: fit(
         SpatialLogitLGMM(formula="district"), 200_000, X=districts(200_000, 3_000)
     ),
-    "effects of 1,001 levels": many_effects,
+    "effects of 1,001 levels": lambda: many_effects(1_001),
     "900 classes in 1,500 rows": lambda: fit(
         SpatialMultinomialLGMM(KNNWeights(8, points(1_500))), 1_500, 900
     ),
@@ -120,29 +125,75 @@ CASES: dict[str, Callable[[], Work]] = {
     ),
 }
 
+BELOW: dict[str, Callable[[], Work]] = {
+    "a radius that makes 199 million links": lambda: linking(
+        partial(RadiusWeights, 0.00798), points(10**6)
+    ),
+    "1,000,000 points, 199 nearest": lambda: linking(partial(KNNWeights, 199), points(10**6)),
+    "100,000 points with 5 axes, triangulated": lambda: linking(DelaunayWeights, points(10**5, 5)),
+    "one-hot, 1,000,000 by 249": lambda: one_hot(10**6, 249),
+    "one-hot, 50,000 by 4,999": lambda: one_hot(50_000, 4_999),
+    "effects of 1,000 levels": lambda: many_effects(1_000),
+    "200 classes in 5,000 rows": lambda: fit(
+        SpatialMultinomialLGMM(KNNWeights(8, points(5_000))), 5_000, 200
+    ),
+    "200 classes in 5,000 rows, by full GMM": lambda: fit(
+        SpatialMultinomialGMM(KNNWeights(8, points(5_000))), 5_000, 200
+    ),
+    "50 ordered classes": lambda: fit(
+        SpatialOrderedProbitML(KNNWeights(8, points(1_500))), 1_500, 50
+    ),
+    "the likelihood on a network of 15,000": lambda: fit(SpatialProbitML(network(15_000)), 15_000),
+    "70 local features in 20,000 rows": lambda: partial(
+        LocalLagRegressor(KNNWeights(8, points(20_000)), local_features=list(range(68))).fit,
+        points(20_000, 70),
+        points(20_000)[:, 0],
+    ),
+    "100 strata": lambda: partial(
+        list,
+        SpatialBlockKFold(5, [0, 1], stratify=True).split(points(9_000), np.arange(9_000) % 100),
+    ),
+}
 
-def attempt(name: str, answers: Any) -> None:
+
+def attempt(case: Callable[[], Work], seconds: int, answers: Any) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
-    resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
-    work, start = CASES[name](), time.process_time()
+    resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    work, start = case(), time.process_time()
+    # A warning of the cost comes before the work, and so also from a case that runs out of time.
+    warnings.showwarning = lambda text, *_: answers.put({"warning": str(text)})
     try:
         work()
-    except ValueError as error:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        answers.put({"seconds": time.process_time() - start, "peak GB": peak, "error": str(error)})
+        outcome, message = "finished", ""
+    except (ValueError, MemoryError) as error:
+        is_explained = isinstance(error, ValueError) or "too little memory" in str(error)
+        outcome, message = "refused" if is_explained else "no memory", str(error)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    taken = time.process_time() - start
+    answers.put({"outcome": outcome, "seconds": taken, "peak GB": peak, "error": message})
 
 
 def main() -> None:
-    context, rows = multiprocessing.get_context("fork"), []
-    for name in CASES:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--below", action="store_true")
+    parser.add_argument("--seconds", type=int, default=SECONDS)
+    parser.add_argument("only", nargs="?", default="", help="a pattern for the cases' names")
+    options, context, rows = parser.parse_args(), multiprocessing.get_context("fork"), []
+    for name, case in (BELOW if options.below else BEYOND).items():
+        if not re.search(options.only, name):
+            continue
         answers = context.SimpleQueue()
-        process = context.Process(target=attempt, args=(name, answers))
+        process = context.Process(target=attempt, args=(case, options.seconds, answers))
         process.start()
         process.join()
-        rows.append({"input": name} | ({"error": "NONE"} if answers.empty() else answers.get()))
+        rows.append({"input": name, "outcome": "no time"})
+        while not answers.empty():
+            rows[-1] |= answers.get()
     print_table(rows, digits=1)
-    if any("seconds" not in row for row in rows):
-        raise SystemExit("Some inputs were not refused within the caps.")
+    allowed = {"refused", "finished"} if options.below else {"refused"}
+    if failed := [row["input"] for row in rows if row["outcome"] not in allowed]:
+        raise SystemExit(f"These cases ended without an explanation: {failed}")
 
 
 if __name__ == "__main__":

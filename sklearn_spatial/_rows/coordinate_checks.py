@@ -90,9 +90,9 @@ def warn_if_colocated(name: str, coords: Array, period_codes: Array | None, k: i
         warnings.warn(
             f"{share:.0%} of the links of {name} stay at one address: up to {counts.max():,} units "
             f"share a location, and the same {k} of them are the others' neighbours. The lag then "
-            "rests on an arbitrary choice, and says nothing of nearby places. Use DelaunayWeights, "
-            "or RadiusWeights with a radius that reaches the next addresses, which treat "
-            "co-located units alike.",
+            "rests on an arbitrary choice, and says nothing of nearby places. Use RadiusWeights "
+            "with a radius that reaches the next addresses; or, for what an address has in common, "
+            "a likelihood such as SpatialLogitML with field=MaternField(...) or random_effects=.",
             stacklevel=2,
         )
 

@@ -18,6 +18,8 @@ _QUANTITIES = ("integer", "floating", "mixed-integer-float", "decimal", "boolean
 _END = "\0"
 _SPACES = re.compile(r"[\s\u200b\ufeff]+")
 _SEPARATOR = re.compile(r"(?<=[^\W\d_])[ _-]+(?=[^\W_])|(?<=\d)[ _-]+(?=[^\W\d_])")
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)[/_–](?=\d)")
+_YEAR_LAST = re.compile(r"(?<![^\0])([a-z]+\d\d?)[ -](\d{4})(?![^\0])")
 _WHOLE_NUMBER = re.compile(r"(?<![^\0])0*(\d+)(?:\.0*)?(?![^\0])")
 _DATE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}\b|\d{4}[-/]\d\d?$|\d\d?/\d{4}$|.*[a-z]{3}.*\d{4}$"
@@ -118,7 +120,8 @@ def _check_spellings(levels: pd.Index, what: str, strict: bool, first: int = 0) 
         return
     trimmed = _trimmed(levels)
     folded = unicodedata.normalize("NFKC", trimmed).casefold()
-    loose = _WHOLE_NUMBER.sub(r"\1", _SEPARATOR.sub("", folded))
+    loose = _BETWEEN_DIGITS.sub("-", _SEPARATOR.sub("", folded))
+    loose = _WHOLE_NUMBER.sub(r"\1", _YEAR_LAST.sub(r"\2\1", loose))
     readings = [trimmed.split(_END), loose.split(_END), *_as_dates(folded.split(_END))]
     for reading, keys in enumerate(readings):
         codes = pd.factorize(pd.Index(keys))[0]

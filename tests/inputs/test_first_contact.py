@@ -12,10 +12,10 @@ from sklearn.compose import make_column_transformer
 from sklearn.model_selection import cross_val_score
 from sklearn.preprocessing import StandardScaler
 
-from sklearn_spatial import SpatialLagRegressor
+from sklearn_spatial import SpatialLagRegressor, SpatialLogitML
 from sklearn_spatial import pipeline as ours
+from sklearn_spatial.fields import MaternField
 from sklearn_spatial.weights import (
-    DelaunayWeights,
     KernelWeights,
     KNNWeights,
     RadiusWeights,
@@ -77,12 +77,15 @@ def test_nearest_neighbours_that_stay_at_one_address_give_a_warning():
     villages = np.repeat(np.arange(10), np.arange(10, 20))
     rows = X[: len(villages)].assign(**COORDS.iloc[villages].reset_index(drop=True))
     for recipe in (KNNWeights(8, XY), KernelWeights(8, XY, adaptive=True)):
-        with pytest.warns(UserWarning, match="100% of the links .* one address.*Delaunay.*Radius"):
+        with pytest.warns(UserWarning, match="100% of the links .* one address.*Radius.*field="):
             recipe.build(rows)
-    for cure in (DelaunayWeights(XY), RadiusWeights(0.5, XY), KNNWeights(30, XY)):
-        graph = cure.build(rows).sparse.tocoo()
-        assert np.mean(villages[graph.row] != villages[graph.col]) > 0.5
-        assert len(np.unique(graph.col)) == len(rows)
+    graph = RadiusWeights(0.5, XY).build(rows).sparse.tocoo()
+    assert np.mean(villages[graph.row] != villages[graph.col]) > 0.5
+    assert len(np.unique(graph.col)) == len(rows)
+    outcome = rows["x0"] + 10 * (rows["x"] - rows["x"].median()) > y[: len(rows)] / 2
+    for cure in ({"field": MaternField(XY)}, {"random_effects": "x"}):
+        model = SpatialLogitML(**cure).fit(rows, outcome)
+        assert model.score(rows, outcome) > 0.8
 
 
 @pytest.mark.parametrize(
