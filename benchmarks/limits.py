@@ -192,7 +192,8 @@ def main() -> None:
             rows[-1] |= answers.get()
     print_table(rows, digits=1)
     allowed = {"refused", "finished"} if options.below else {"refused"}
-    if failed := [row["input"] for row in rows if row["outcome"] not in allowed]:
+    unexplained = [row for row in rows if "seconds" in row or "GB" not in row.get("warning", "")]
+    if failed := [row["input"] for row in unexplained if row["outcome"] not in allowed]:
         raise SystemExit(f"These cases ended without an explanation: {failed}")
 
 

@@ -46,12 +46,6 @@ def with_target(
     return training
 
 
-def count_clusters(training: TrainingData, clusters: Array) -> int:
-    """Return the number of clusters in which some target counts."""
-    counted = training.labelled if training.weights is None else training.weights > 0
-    return len(np.unique(clusters[counted]))
-
-
 def _column(y: Any) -> pd.Series:
     """Return a target of any form as a Series, in which masked and blank values are missing."""
     y = as_pandas(y)

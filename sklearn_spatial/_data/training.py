@@ -26,6 +26,8 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array, Csr
 from sklearn_spatial.weights._source import Source, UnitInputs, take
 
+_FEWER_FEATURES = "Use fewer features or rows: a fit needs several copies."
+
 
 class Encoder(Protocol):
     """A record that turns the user's columns into features."""
@@ -124,7 +126,9 @@ class TrainingData(Units):
         classes = f", {len(self.ranks):,} classes" * (len(self.ranks) > 2)
         return explaining_memory(
             f"fit {n:,} units with {width:,} features{classes} and {links:,} links",
-            f"Use fewer features{', classes' * bool(classes)} or rows. {FEWER_LINKS * bool(links)}",
+            FEWER_LINKS
+            if 3 * links > n * width
+            else f"Use fewer features{', classes' * bool(classes)} or rows.",
         )
 
     @property
@@ -203,8 +207,10 @@ def read_training_data(
     free = rows.feature_columns(taken + cluster_columns)
     terms = None if formula is None else Formula.learn(formula, rows, free, fit_intercept)
     encoder = terms if encode is None else encode(rows, free)
-    features = rows.features(free) if encoder is None else encoder.features(rows)
     names = rows.feature_names(free) if encoder is None else encoder.names
+    task = f"hold {rows.n:,} rows of {len(names):,} features, {rows.n * len(names) / 1.25e8:,.1f} GB a copy"
+    with explaining_memory(task, _FEWER_FEATURES):
+        features = rows.features(free) if encoder is None else encoder.features(rows)
     lagged = lagged_features(durbin, names, rows, terms)
     lag_graph = next((name for name in ("W", "error_W", "M") if name in sources), "")
     if lagged and not lag_graph:
@@ -238,9 +244,10 @@ def read_training_data(
             source.graph = None if complete else source.graph.copy()
 
     unit_of_row = positions_in(order, rows.n)
-    features = _reorder(features, order, unit_of_row)
-    if lagged:
-        features = np.hstack([features, graphs[lag_graph] @ features[:, lagged]])
+    with explaining_memory(task, _FEWER_FEATURES):
+        features = _reorder(features, order, unit_of_row)
+        if lagged:
+            features = np.hstack([features, graphs[lag_graph] @ features[:, lagged]])
     return TrainingData(
         features=features,
         graphs=graphs,

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.spatial import ConvexHull, Delaunay, QhullError
 
 from sklearn_spatial._graph.links import csr, from_links, from_pairs
+from sklearn_spatial._graph.memory import memory_limit
 from sklearn_spatial._graph.neighbours import EARTH_RADIUS, addresses, arc
 from sklearn_spatial._graph.polygons import near_misses, touching_pairs
 from sklearn_spatial._rows.fields import SHAPES
@@ -20,6 +21,9 @@ from sklearn_spatial.weights._source import UnitInputs
 
 # The triangulation grows steeply with each dimension, and so does the number of neighbours.
 MOST_AXES = 5
+# By the number of axes, the simplices for each of many evenly spread points. Qhull makes about
+# 100,000 a second, and each takes some 400 bytes.
+_SIMPLICES = {4: 30, 5: 160}
 
 
 def _flatten(points: Array) -> Array | None:
@@ -54,6 +58,20 @@ def _triangulate(points: Array, spherical: bool) -> tuple[Array, Array, Array]:
     vertex[mesh.coplanar[:, 0]] = mesh.coplanar[:, 2]
     first, second = np.triu_indices(mesh.simplices.shape[1], 1)
     return mesh.simplices[:, first].ravel(), mesh.simplices[:, second].ravel(), vertex
+
+
+def _check_cost(n: int, axes: int) -> None:
+    """Warn of a triangulation that takes long, and refuse one that is beyond the memory."""
+    if (simplices := n * _SIMPLICES.get(axes, 0)) < 2_000_000:
+        return
+    message = (
+        f"Triangulating {n:,} points with {axes} coordinates makes about {simplices:,} simplices, "
+        f"which take {400 * simplices / 1e9:,.1f} GB and roughly {simplices / 1e5:,.0f} seconds. "
+        "Select the coordinates alone, or use KNNWeights."
+    )
+    if 400 * simplices > memory_limit():
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)
 
 
 @public("sklearn_spatial.weights")
@@ -104,6 +122,7 @@ class DelaunayWeights(Recipe):
                 f"{points.shape[1]}. Select the coordinates alone, or use KNNWeights."
             )
         order, starts = addresses(points)
+        _check_cost(len(starts) - 1, points.shape[1])
         first, second, vertex = _triangulate(points[order[starts[:-1]]], spherical)
         n, size = len(points), len(vertex)
         touching = from_links(first, second, None, size)

@@ -171,7 +171,7 @@ class Recipe(Stored, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} would make {count:,} links, which need over "
                 f"{count * BYTES_PER_LINK / 1e9:,.1f} GB, and this process may take "
-                f"{memory_limit() / 1e9:,.1f} GB in all. {FEWER_LINKS} {cure}"
+                f"{memory_limit() / 1e9:,.1f} GB in all. {FEWER_LINKS}"
             )
 
     @property

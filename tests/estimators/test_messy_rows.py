@@ -91,7 +91,7 @@ def test_islands(name):
     assert np.isfinite(output(some, X)).all() and f"{count} units without" in some.summary()
     with pytest.warns(UserWarning, match="no links") as caught:
         found = fitted_output(name, 0 * W)
-    assert len(caught) == 1
+    assert sum("no links" in str(each.message) for each in caught) == 1
     assert_allclose(found, fitted_output(name, None), atol=1e-6)
 
 

@@ -133,6 +133,11 @@ def test_links_beyond_the_memory_are_refused_with_their_size(monkeypatch):
             recipe.build()
 
 
+def test_a_triangulation_in_five_dimensions_says_what_it_needs():
+    with pytest.raises((UserWarning, ValueError), match=r"simplices, which take 1\.3 GB.*KNN"):
+        DelaunayWeights(np.random.default_rng(0).random((20_000, 5))).build()
+
+
 def test_running_out_of_memory_gives_the_size_and_the_cure(monkeypatch):
     monkeypatch.setattr(KNNWeights, "_link", lambda *_: np.empty(2**55))
     with pytest.raises(MemoryError, match=r"link 150 units.*fewer neighbours"):

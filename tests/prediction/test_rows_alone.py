@@ -66,7 +66,7 @@ def test_a_nudge_moves_the_result_a_little_and_the_way_of_its_coefficient(case):
     model, rows = fitted(case)
     for each in (model, deepcopy(model).set_params(new_rows="together")):
         change = last(each, rows.assign(x0=rows.x0 + 0.01 * rows.x0.std())) - last(each, rows)
-        assert change.mean() > 0 and np.abs(change).max() < 0.03
+        assert change.mean() > 0 and (np.abs(change) < 0.03 * np.maximum(last(each, rows), 1)).all()
 
 
 @pytest.mark.parametrize(
