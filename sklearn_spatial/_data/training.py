@@ -208,7 +208,8 @@ def read_training_data(
     terms = None if formula is None else Formula.learn(formula, rows, free, fit_intercept)
     encoder = terms if encode is None else encode(rows, free)
     names = rows.feature_names(free) if encoder is None else encoder.names
-    task = f"hold {rows.n:,} rows of {len(names):,} features, {rows.n * len(names) / 1.25e8:,.1f} GB a copy"
+    gigabytes = 8 * rows.n * len(names) / 1e9
+    task = f"hold {rows.n:,} rows of {len(names):,} features, {gigabytes:,.1f} GB a copy"
     with explaining_memory(task, _FEWER_FEATURES):
         features = rows.features(free) if encoder is None else encoder.features(rows)
     lagged = lagged_features(durbin, names, rows, terms)

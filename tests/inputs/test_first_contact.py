@@ -105,18 +105,14 @@ def test_degrees_on_a_plane_give_a_warning_where_it_matters(names):
     KNNWeights(5, XY).build(COORDS + 50)
 
 
-@pytest.mark.filterwarnings("ignore:::shap")
 @pytest.mark.parametrize("background", [X[:10], X[-10:] + 0.01, X[:1] * 0, X[:100]], ids=len)
-def test_shap_on_a_fixed_graph_is_refused_and_adds_up_with_a_recipe(background):
-    shap = pytest.importorskip("shap")
-    on_graph = SpatialLagRegressor(W).fit(X, y)
+@pytest.mark.parametrize("skipped", [[], [2]])
+def test_rows_masked_as_by_shap_are_refused_on_a_fixed_graph(background, skipped):
+    """That SHAP's values add up with the cure, a recipe, is tested with the maps."""
+    masks = [[], ["x0"], ["x0", "x1"], ["x1"], []]
+    rows = pd.concat([background.assign(**X.loc[30, mask]) for mask in masks], ignore_index=True)
     with pytest.raises(ValueError, match="for SHAP, fit with a recipe"):
-        shap.PermutationExplainer(on_graph.predict, background, seed=0)(X[30:31], max_evals=20)
-    cured = SpatialLagRegressor(KNNWeights(8, XY)).fit(ROWS, y)
-    found = shap.PermutationExplainer(cured.predict, background.join(COORDS), seed=0)(
-        ROWS[30:31], max_evals=9
-    )
-    assert_allclose(found.values.sum() + found.base_values, cured.predict(ROWS[30:31]))
+        SpatialLagRegressor(W).fit(X, y).predict(rows.drop(skipped))
 
 
 def test_scenarios_on_a_fixed_graph_are_not_taken_for_shap():

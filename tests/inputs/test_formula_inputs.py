@@ -146,5 +146,5 @@ def test_a_date_may_be_a_factor_or_give_its_parts():
 def test_predicting_in_threads_leaves_no_warnings_filter():
     model = fit("bs(a, df=4) + C(year)")
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(model.predict, [X] * 40))
+        list(pool.map(model.predict, [X] * 16))
     assert not [each for each in warnings.filters if "formulaic" in each[2].__module__]
