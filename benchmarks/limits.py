@@ -31,6 +31,7 @@ from sklearn_spatial import (
     SpatialOrderedProbitML,
     SpatialProbitML,
 )
+from sklearn_spatial.fields import MaternField
 from sklearn_spatial.inspection import effects
 from sklearn_spatial.model_selection import SpatialBlockKFold
 from sklearn_spatial.weights import (
@@ -66,6 +67,14 @@ def one_hot(n: int, width: int) -> Work:
 
 def districts(n: int, levels: int) -> pd.DataFrame:
     return pd.DataFrame({"district": pd.Categorical(np.arange(n) % levels)})
+
+
+def field(resolution: float) -> Work:
+    return fit(SpatialProbitML(field=MaternField(points(5_000), resolution=resolution)), 5_000)
+
+
+def smooth(n: int, terms: int) -> Work:
+    return fit(SpatialProbitML(smooth=True), n, X=points(n, terms))
 
 
 def many_effects(levels: int) -> Work:
@@ -120,6 +129,8 @@ BEYOND: dict[str, Callable[[], Work]] = {
         points(20_000, 100),
         points(20_000)[:, 0],
     ),
+    "a mesh of over a million nodes": lambda: field(0.001),
+    "101 smooth terms": lambda: smooth(5_000, 101),
     "900 strata": lambda: partial(
         list, SpatialBlockKFold(5, [0, 1], stratify=True).split(points(900), np.arange(900))
     ),
@@ -144,11 +155,13 @@ BELOW: dict[str, Callable[[], Work]] = {
         SpatialOrderedProbitML(KNNWeights(8, points(1_500))), 1_500, 50
     ),
     "the likelihood on a network of 15,000": lambda: fit(SpatialProbitML(network(15_000)), 15_000),
-    "70 local features in 20,000 rows": lambda: partial(
+    "68 local features among 70, in 20,000 rows": lambda: partial(
         LocalLagRegressor(KNNWeights(8, points(20_000)), local_features=list(range(68))).fit,
         points(20_000, 70),
         points(20_000)[:, 0],
     ),
+    "a mesh of nearly 500,000 nodes": lambda: field(0.0016),
+    "100 smooth terms in 5,000 rows": lambda: smooth(5_000, 100),
     "100 strata": lambda: partial(
         list,
         SpatialBlockKFold(5, [0, 1], stratify=True).split(points(9_000), np.arange(9_000) % 100),

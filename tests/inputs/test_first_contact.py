@@ -16,6 +16,7 @@ from sklearn_spatial import SpatialLagRegressor, SpatialLogitML
 from sklearn_spatial import pipeline as ours
 from sklearn_spatial.fields import MaternField
 from sklearn_spatial.weights import (
+    DelaunayWeights,
     KernelWeights,
     KNNWeights,
     RadiusWeights,
