@@ -129,7 +129,7 @@ BEYOND: dict[str, Callable[[], Work]] = {
         points(20_000, 100),
         points(20_000)[:, 0],
     ),
-    "a mesh of over a million nodes": lambda: field(0.001),
+    "a mesh of millions of nodes": lambda: field(0.0002),
     "101 smooth terms": lambda: smooth(5_000, 101),
     "900 strata": lambda: partial(
         list, SpatialBlockKFold(5, [0, 1], stratify=True).split(points(900), np.arange(900))
@@ -160,7 +160,7 @@ BELOW: dict[str, Callable[[], Work]] = {
         points(20_000, 70),
         points(20_000)[:, 0],
     ),
-    "a mesh of nearly 500,000 nodes": lambda: field(0.0016),
+    "a mesh of nearly 500,000 nodes": lambda: field(0.00085),
     "100 smooth terms in 5,000 rows": lambda: smooth(5_000, 100),
     "100 strata": lambda: partial(
         list,
