@@ -266,3 +266,11 @@ def test_training_rows_keep_their_probabilities_when_a_feature_is_recoded():
     one, other = (clone(model).fit(each, Y).predict_proba(each) for each in (rows, recoded))
     assert_allclose(one, other, atol=1e-4)
     assert special.logit(one[:, 1]).std() > 0.5
+
+
+def test_a_new_row_at_a_shared_address_keeps_the_labels_there():
+    villages = X[PLACE][:20].loc[np.repeat(range(20), 15)].reset_index(drop=True)
+    shares = np.repeat(np.tile([0.1, 0.9], 10), 15)
+    y = np.random.default_rng(0).random(300) < shares
+    model = SpatialLogitML(field=MaternField(PLACE, range=0.1)).fit(villages, y)
+    assert np.corrcoef(model.predict_proba(villages)[:, 1], shares)[0, 1] > 0.8

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference.results import LagResults
@@ -126,7 +127,7 @@ class LatentResults(LagResults, Generic[Kind]):
         # Without a graph the rows are independent given the field, and can be taken in chunks.
         if self.added.mesh is None or self.training.linked or not self.uses_labels:
             return super().evaluate(X, jointly, rowwise, distant)
-        return score_rowwise(self.matcher, X, rowwise, self.counted, self.options.verbose, True)
+        return score_rowwise(self.matcher, X, rowwise, None, self.options.verbose, True)
 
     def latent(self, batch: Batch) -> tuple[Array, Array]:
         """Return the mean and the variance of each row's latent outcome, without its own label."""
@@ -278,28 +279,29 @@ class LatentResults(LagResults, Generic[Kind]):
         mean = self.linear_predictor(batch, batch.origin)[rows, 0] + terms.total(loadings)
         variance = terms.total_variance(loadings)
         if len(known := np.flatnonzero(units >= 0)):
-            shift, left_out, _ = self.left_out
+            shift, left_out = self._left_out
             mean[known] += shift[units[known]]
             variance[known] = left_out[units[known]]
         return mean, variance + self.noise_variance
 
     @cached_property
-    def left_out(self) -> tuple[Array, Array, Array]:
-        """Without a graph: what leaving out a unit's label does to its random terms.
+    def _left_out(self) -> tuple[Array, Array]:
+        """The change in a unit's random terms, and their variance, if its label is left out.
 
-        That is the change in their mean, their new variance, and the old one as a share of that.
-        Units that cannot be told apart are left out together.
+        Among units with the same location and attributes, their average label is left out. To
+        leave out all of them would deny a new row at a shared address most of what is known.
         """
-        given, trained = self.given_training, self.trained
+        given, training = self.given_training, self.training
         own = 1 / (1 + given.noise * given.sites.precision)
         variance = given.noise * (given.gaussian.variances - own) / own**2
-        groups = self.matcher.groups if trained.sources else trained.origin
-        precision, gradient = (
-            np.bincount(groups, each)[groups]
-            for each in (given.sites.precision * own, given.sites.gradient(given.mean))
+        sites = pd.DataFrame(
+            {"t": given.sites.precision * own, "g": given.sites.gradient(given.mean)}
         )
-        kept = np.maximum(1 - precision * variance, 1e-12)
-        return -gradient * variance / kept, variance / kept, kept
+        if training.sources and len(np.unique(groups := self.matcher.groups)) < len(groups):
+            sites = sites.groupby([groups, *training.attributes.T]).transform("mean")
+        precision, gradient = sites.to_numpy().T
+        variance = variance / np.maximum(1 - precision * variance, 1e-12)
+        return -gradient * variance, variance
 
     def _priors(self, batch: JointBatch) -> Iterator[tuple[slice, LatentPrior]]:
         """Yield the runs of units that are independent of the others, each with its prior."""
