@@ -22,10 +22,12 @@ from common import counting_warnings, if_data, print_table, read_data
 from scipy import sparse
 from scipy.spatial import KDTree
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.utils import Bunch
 
 from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitML
-from sklearn_spatial.weights import KNNWeights
+from sklearn_spatial.datasets import load_lucas_county
+from sklearn_spatial.weights import KNNWeights, RadiusWeights
 
 COEF = np.tile([0.5, -0.5], 5)
 
@@ -161,6 +163,115 @@ def predictions() -> None:
     )
 
 
+def search(
+    copies: int = 1, radii: tuple[int, ...] = (50, 100, 150, 200, 300)
+) -> tuple[float, float]:
+    """Time a search over the radius, and a plain logit's over C, on copies of Lucas County."""
+    houses, folds = load_lucas_county(), KFold(5, shuffle=True, random_state=0)
+    features = (houses.data - houses.data.mean()) / houses.data.std()
+    rows, width = features.join(houses.coords), 2 * np.ptp(houses.coords["x"])
+    X = pd.concat([rows.assign(x=rows["x"] + k * width) for k in range(copies)], ignore_index=True)
+    y, options = np.tile(houses.target, copies), {"scoring": "neg_log_loss", "cv": folds}
+    ours = GridSearchCV(
+        SpatialLogitLGMM(RadiusWeights(100, ["x", "y"])), {"W__radius": radii}, **options
+    )
+    penalties = {"C": np.logspace(-2, 2, len(radii))}
+    plain = GridSearchCV(LogisticRegression(solver="newton-cholesky"), penalties, **options)
+    repeats, columns = 2 if copies == 1 else 1, X[features.columns]
+    return seconds(lambda: ours.fit(X, y), repeats), seconds(lambda: plain.fit(columns, y))
+
+
+def factor(n: int = 4_000) -> tuple[float, float]:
+    """Time the fit and the summary with a factor of 400 levels, and with one of 40."""
+    data, generator = sample(n), np.random.default_rng(1)
+
+    def work(levels: int) -> float:
+        zones = pd.Categorical(generator.permutation(n) % levels)
+        X = pd.DataFrame({"a": data.X[:, 0], "b": data.X[:, 1], "zone": zones})
+        model = SpatialLogitLGMM(data.W, formula="a + b + zone")
+        return seconds(lambda: model.fit(X, data.y).summary(), 2 if n < 10_000 else 1)
+
+    return work(400), work(40)
+
+
+def likelihood_prediction(n: int = 30_000) -> tuple[float, float]:
+    """Time a likelihood's first prediction of its training rows, and its fit."""
+    data, model = sample(n, k=6), SpatialProbitML()
+    times = [
+        (fit_time(model, data, 1), seconds(partial(model.predict_proba, data.X), 1))
+        for _ in range(2 if n < 100_000 else 1)
+    ]
+    fit, prediction = np.min(times, axis=0)
+    return prediction, fit
+
+
+def targets() -> None:
+    """The ratios that have a target."""
+
+    def fitting(model: Any, n: int, **options: Any) -> tuple[float, float]:
+        return fit_time(model, sample(n, **options)), unit(sample(n, **options))
+
+    linearized, full = SpatialLogitLGMM(conditional=False), SpatialLogitGMM(conditional=False)
+    probit = SpatialProbitML(conditional=False)
+    print_table(
+        [
+            against(work, n, *times, name) | {"target": target}
+            for work, n, times, name, target in [
+                (
+                    "five radii by five folds on Lucas County",
+                    25_357,
+                    search(),
+                    "plain searches",
+                    10,
+                ),
+                (
+                    "`SpatialLogitLGMM`, `conditional=False`",
+                    10**6,
+                    fitting(linearized, 10**6),
+                    "L",
+                    3,
+                ),
+                ("the same with its defaults", 10**6, fitting(SpatialLogitLGMM(), 10**6), "L", 5),
+                ("`SpatialLogitGMM` at ρ = 0.9", 10**5, fitting(full, 10**5, rho=0.9), "L", 80),
+                ("`SpatialProbitML`, 6 neighbours", 10**5, fitting(probit, 10**5, k=6), "L", 50),
+                (
+                    "its `predict_proba` of its own rows",
+                    30_000,
+                    likelihood_prediction(),
+                    "fits",
+                    0.5,
+                ),
+                ("fit and `summary()`, 400 levels", 4_000, factor(), "times 40 levels", 12),
+            ]
+        ]
+    )
+
+
+def growth() -> None:
+    """The same work on ten times the rows."""
+    pairs = {
+        "one radius by five folds, on Lucas County and ten copies": [
+            search(k, (150,)) for k in (1, 10)
+        ],
+        "a factor of 400 levels, 4,000 and 40,000 rows": [factor(n) for n in (4_000, 40_000)],
+        "a likelihood's `predict_proba`, 30,000 and 300,000 rows": [
+            likelihood_prediction(n) for n in (30_000, 300_000)
+        ],
+    }
+    print_table(
+        [
+            {
+                "work": work,
+                "seconds": small,
+                "at ten times the rows": large,
+                "growth": large / small,
+            }
+            for work, ((small, _), (large, _)) in pairs.items()
+        ],
+        digits=2,
+    )
+
+
 def real_data() -> None:
     """Fit with the defaults, on eight neighbours."""
     rows: list[dict[str, object]] = []
@@ -254,6 +365,8 @@ def memory(sizes: tuple[int, ...] = (10**5, 10**6, 10**7)) -> None:
 
 PARTS = {
     "memory": memory,  # First, since a child inherits its parent's peak.
+    "targets": targets,
+    "growth": growth,
     "fits": fits,
     "predictions": predictions,
     "hard": hard_cases,

@@ -68,11 +68,18 @@ class NeighbourSearch:
     @cached_property
     def _lengths(self) -> tuple[Array, Array]:
         """The mean and the greatest length of each unit's links; zero without any."""
-        graph, focal = self._graph, focal_units(self._graph)
-        lengths = np.sqrt(sum((axis[focal] - axis[graph.indices]) ** 2 for axis in self._points.T))
-        counts, longest = np.diff(graph.indptr), np.zeros(self.n)
-        longest[counts > 0] = np.maximum.reduceat(lengths, graph.indptr[:-1][counts > 0])
-        return np.bincount(focal, lengths, self.n) / np.maximum(counts, 1), longest
+        graph, counts = self._graph, np.diff(self._graph.indptr)
+        lengths = np.zeros(graph.nnz)
+        for axis in np.ascontiguousarray(self._points.T):
+            gaps = np.repeat(axis, counts)
+            gaps -= axis.take(graph.indices)
+            lengths += np.square(gaps, out=gaps)
+        np.sqrt(lengths, out=lengths)
+        total, longest = np.zeros((2, self.n))
+        starts = graph.indptr[:-1][counts > 0]
+        total[counts > 0] = np.add.reduceat(lengths, starts)
+        longest[counts > 0] = np.maximum.reduceat(lengths, starts)
+        return total / np.maximum(counts, 1), longest
 
     @cached_property
     def _spacing(self) -> Array:
@@ -141,9 +148,11 @@ class NeighbourSearch:
         spherical = self.source.spherical
         limit = float(padded(self._recipe._straight_limit(spherical), self._points))
         pairs = tree_of(points).sparse_distance_matrix(self._tree, limit, output_type="ndarray")
-        pairs = pairs[np.argsort(pairs["i"], kind="stable")]
-        weights = self._recipe._weigh(arc(pairs["v"]) if spherical else pairs["v"])
-        return FoundLinks(pairs["i"], pairs["j"], weights, weights)
+        # NumPy sorts 16-bit integers by radix, several times faster than others.
+        order = np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
+        rows, units, lengths = (pairs[key][order] for key in "ijv")
+        weights = self._recipe._weigh(arc(lengths) if spherical else lengths)
+        return FoundLinks(rows, units, weights, weights)
 
     def _voronoi(self, points: Array) -> FoundLinks:
         tree, order, starts = self._finder.tree, self._finder.order, self._finder.starts

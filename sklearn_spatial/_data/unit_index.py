@@ -92,8 +92,9 @@ class UnitIndex:
         """For each unit, the first unit at its location."""
         first = np.arange(len(self._cells))
         shared = np.flatnonzero(np.bincount(self._cells)[self._cells] > 1)
-        table = pd.DataFrame(self.units.places[shared]).assign(cell=self._cells[shared])
-        first[shared] = pd.Series(shared).groupby([table[key] for key in table]).transform("min")
+        order, starts = addresses(np.column_stack([self._cells[shared], self.units.places[shared]]))
+        if len(shared):
+            first[shared[order]] = np.repeat(shared[order[starts[:-1]]], np.diff(starts))
         return first
 
     @cached_property
@@ -109,9 +110,13 @@ class UnitIndex:
         return np.column_stack([cells * (1 + np.abs(self.units.places).max()), places])
 
     @cached_property
-    def _location_tree(self) -> tuple[KDTree, Array]:
-        first = np.unique(self._first_colocated)
-        return tree_of(self._within_cells(self._cells[first], self.units.places[first])), first
+    def _locations(self) -> tuple[Array, KDTree, Array]:
+        """The first unit of each cell that has one location, or -1; and a tree of the others."""
+        first = np.flatnonzero(self._first_colocated == np.arange(len(self._cells)))
+        cells, only = self._cells[first], np.full(len(self._hashes), -1)
+        is_alone = np.bincount(cells)[cells] == 1
+        only[cells[is_alone]], rest = first[is_alone], first[~is_alone]
+        return only, tree_of(self._within_cells(self._cells[rest], self.units.places[rest])), rest
 
     def at_known_locations(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Return the rows that are at the location of a unit, and the first unit there."""
@@ -119,8 +124,12 @@ class UnitIndex:
         found = np.flatnonzero(cells >= 0)
         if not len(found):
             return found, found
-        tree, first = self._location_tree
-        units = first[tree.query(self._within_cells(cells[found], rows.places[found]))[1]]
+        only, tree, rest = self._locations
+        units = only[cells[found]]
+        if len(some := found[units < 0]):
+            units[units < 0] = rest[
+                tree.query(self._within_cells(cells[some], rows.places[some]))[1]
+            ]
         return self._if_same_place(rows, found, units)
 
     def _if_same_place(self, rows: LocatedRows, found: Array, units: Array) -> tuple[Array, Array]:
@@ -205,10 +214,16 @@ class UnitIndex:
 
     @cached_property
     def _attribute_tree(self) -> tuple[KDTree, Array, Array]:
-        """A tree of the distinct units, a unit for each of its points, and each unit's point."""
-        points = self._standardised(self._first_colocated, self.units.attributes)
+        """A tree of the distinct units, a unit for each of its points, and each unit's point.
+
+        Where few units are co-located, it holds only those.
+        """
+        searched = np.flatnonzero(self._is_colocated | self.often_colocated)
+        points = self._standardised(
+            self._first_colocated[searched], self.units.attributes[searched]
+        )
         _, units, which = np.unique(points, axis=0, return_index=True, return_inverse=True)
-        return tree_of(points[units]), units, which.ravel()
+        return tree_of(points[units]), searched[units], which.ravel()
 
     @cached_property
     def groups(self) -> Array:

@@ -19,6 +19,8 @@ from sklearn_spatial._types import Array
 # Labels screen each unit from distant ones: beyond this many links they move its probability by
 # about 0.001 at most, as long as half of the units on the way have a label.
 _REACH = 8
+# With more neighbours than this on average, labels screen within fewer links.
+_MANY_NEIGHBOURS, _DENSE_REACH = 20, 5
 
 
 def _surroundings(graph: LagGraph, rows: Array, visible: Array) -> Array | None:
@@ -26,8 +28,10 @@ def _surroundings(graph: LagGraph, rows: Array, visible: Array) -> Array | None:
     if graph.n <= EXACT_UNITS:
         return None
     steps_left = np.full(graph.n, -1, np.int32)
-    steps_left[rows] = _REACH
-    units = np.sort(reachable(graph.matrix.indptr, graph.matrix.indices, steps_left, _REACH))
+    steps_left[rows] = reach = (
+        _DENSE_REACH if graph.matrix.nnz > _MANY_NEIGHBOURS * graph.n else _REACH
+    )
+    units = np.sort(reachable(graph.matrix.indptr, graph.matrix.indices, steps_left, reach))
     return units if 2 * len(units) < graph.n and visible[units].mean() > 0.5 else None
 
 
