@@ -46,7 +46,9 @@ def beside_gpboost() -> list[dict[str, object]]:
     options = {"gp_approx": "vecchia", "num_neighbors": 20, "likelihood": "bernoulli_logit"}
     process = gpboost.GPModel(gp_coords=points[train], cov_function="exponential", **options)
     theirs = timed(process.fit, y=1.0 * y[train], X=design[train])[1]
-    chances = process.predict(X_pred=design[test], gp_coords_pred=points[test], predict_response=True)
+    chances = process.predict(
+        X_pred=design[test], gp_coords_pred=points[test], predict_response=True
+    )
     losses = [log_loss(y[test], each) for each in (model.predict_proba(X[test]), chances["mu"])]
     return [
         {"model": name, "seconds": seconds, "times ours": seconds / ours, "held-out loss": loss}
@@ -66,7 +68,9 @@ def lag() -> list[dict[str, object]]:
         sample = draw(n, 0, rho=0.5)
         alone = timed(SpatialProbitML(sample.W).fit, sample.X[["a", "b"]], sample.y)[1]
         both = timed(SpatialProbitML(sample.W, field=FIELD).fit, sample.X, sample.y)[1]
-        rows.append({"rows": f"{n:,}", "lag alone": alone, "with a field": both, "ratio": both / alone})
+        rows.append(
+            {"rows": f"{n:,}", "lag alone": alone, "with a field": both, "ratio": both / alone}
+        )
     return rows
 
 

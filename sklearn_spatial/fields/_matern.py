@@ -39,11 +39,11 @@ class MaternField(Recipe):
     >>> from sklearn_spatial import SpatialLogitML
     >>> from sklearn_spatial.datasets import load_lucas_county
     >>> from sklearn_spatial.fields import MaternField
-    >>> sales = load_lucas_county().frame.iloc[::20]
-    >>> X, y = sales[["x", "y", "year_built"]], sales["garage"] == "attached"
+    >>> sales = load_lucas_county().frame.iloc[::50]
+    >>> X, y = sales[["x", "y", "age"]], sales["garage"] == "attached"
     >>> model = SpatialLogitML(field=MaternField(["x", "y"])).fit(X, y)
     >>> list(model.coef_table().index)
-    ['intercept', 'year_built', 'field range', 'field scale']
+    ['intercept', 'age', 'field range', 'field scale']
     """
 
     _has_links = False

@@ -52,11 +52,11 @@ def terms(estimator: Any, X: Any) -> pd.DataFrame:
     >>> from sklearn_spatial.datasets import load_lucas_county
     >>> from sklearn_spatial.fields import MaternField
     >>> from sklearn_spatial.inspection import terms
-    >>> sales = load_lucas_county().frame.iloc[::20]
-    >>> X, y = sales[["x", "y", "year_built"]], sales["garage"] == "attached"
+    >>> sales = load_lucas_county().frame.iloc[::50]
+    >>> X, y = sales[["x", "y", "age"]], sales["garage"] == "attached"
     >>> model = SpatialLogitML(field=MaternField(["x", "y"]), smooth=True).fit(X, y)
     >>> list(terms(model, X))
-    ['field', 'field_se', 's(year_built)', 's(year_built)_se']
+    ['field', 'field_se', 's(age)', 's(age)_se']
     """
     columns, names = [], []
     for name, values, errors in term_values(*results_and_rows(estimator, X)):

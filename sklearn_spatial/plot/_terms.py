@@ -49,10 +49,10 @@ class TermDisplay:
     >>> from sklearn_spatial.datasets import load_lucas_county
     >>> from sklearn_spatial.plot import TermDisplay
     >>> sales = load_lucas_county().frame.iloc[::20]
-    >>> X, y = sales[["year_built"]], sales["garage"] == "attached"
+    >>> X, y = sales[["age"]], sales["garage"] == "attached"
     >>> model = SpatialLogitML(smooth=True).fit(X, y)
-    >>> TermDisplay.from_estimator(model, X, "year_built").ax_.get_xlabel()
-    'year_built'
+    >>> TermDisplay.from_estimator(model, X, "age").ax_.get_xlabel()
+    'age'
     """
 
     at: Array

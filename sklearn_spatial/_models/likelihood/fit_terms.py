@@ -15,7 +15,7 @@ from sklearn_spatial._models.likelihood.splines import N_COLUMNS, Spline
 from sklearn_spatial._models.likelihood.terms import FIELD, GROUPS, AddedTerms, field_points
 from sklearn_spatial._rows.fields import names_in
 from sklearn_spatial._rows.table import examples
-from sklearn_spatial.fields._resolution import MeshBuilder
+from sklearn_spatial.fields._resolution import MOST_AUTOMATIC_NODES, MeshBuilder
 
 # A fit holds about ten arrays of the splines' bases, each of rows times columns.
 MOST_SMOOTH_TERMS, MOST_SMOOTH_CELLS = 100, 50_000_000
@@ -75,18 +75,26 @@ def fit_with_terms(fitting: Fitting, plain: Likelihood) -> tuple[AddedTerms, Lik
 
 
 def _warn_if_slow(fitting: Fitting, likelihood: Likelihood) -> None:
-    """Warn before a fit whose factor is far denser than that of a map."""
+    """Warn before a fit on a very fine mesh, or whose factor is far denser than that of a map."""
     if (factor := likelihood.factor) is None:
         return
-    if factor.operations > max(_SLOW, _DENSER_THAN_A_MAP * len(factor.panels.order) ** 1.5):
-        entries, groups = factor.panels.start[-1], GROUPS in fitting.training.columns
-        cure = f"Use fewer or nearer neighbours, or {fitting.settings['alternative']}."
-        warnings.warn(
-            f"This fit will take minutes: its sparse factor has {entries:,} entries "
-            f"({8e-9 * entries:.2g} GB), since {'crossed levels' if groups else 'the links'} join "
-            f"too many distant units. {'Merge levels, or leave a column out.' if groups else cure}",
-            stacklevel=6,
-        )
+    entries, mesh_size = factor.panels.start[-1], 0
+    if FIELD in fitting.training.sources:
+        mesh_size = likelihood.terms[0].size
+    if mesh_size > 2 * MOST_AUTOMATIC_NODES:
+        cause, cure = f"the mesh has {mesh_size:,} nodes", "Give MaternField a larger resolution"
+    elif factor.operations < max(_SLOW, _DENSER_THAN_A_MAP * len(factor.panels.order) ** 1.5):
+        return
+    elif GROUPS in fitting.training.columns:
+        cause, cure = "many levels are crossed", "Merge levels, or leave a column out"
+    else:
+        cause = "the links join too many distant units"
+        cure = f"Use fewer or nearer neighbours, or {fitting.settings['alternative']}"
+    warnings.warn(
+        f"This fit will take minutes: its sparse factor has {entries:,} entries "
+        f"({8e-9 * entries:.2g} GB), since {cause}. {cure}.",
+        stacklevel=6,
+    )
 
 
 def _unresolved_range(added: AddedTerms, maximum: Maximum, is_finest: bool) -> str:
