@@ -13,33 +13,31 @@ _DEPENDENT = 1e-11
 CHUNK = 8_192
 
 
-def _columns(block: Array) -> Array:
-    return block[:, None] if block.ndim == 1 else block
-
-
 def cross_products(
     left: Sequence[Array], right: Sequence[Array] | None = None, weight: Array | None = None
 ) -> Array:
-    """Return ``L' diag(weight) R`` for tall matrices given as blocks of columns."""
+    """Return ``L' diag(weight) R``, in double precision, for tall matrices in blocks of columns."""
+
+    def joined(blocks: Sequence[Array], start: int, stop: int) -> Array:
+        parts = [block[start:stop].reshape(stop - start, -1) for block in blocks]
+        return np.hstack(parts, dtype=float) if len(parts) > 1 else np.asarray(parts[0], float)
 
     def part(start: int, stop: int) -> Array:
-        rows = [_columns(block[start:stop]) for block in left]
-        others = rows if right is None else [_columns(b[start:stop]) for b in right]
-        if weight is not None:
-            others = [weight[start:stop, None] * block for block in others]
-        return np.block([[a.T @ b for b in others] for a in rows])
+        rows = joined(left, start, stop)
+        others = rows if right is None else joined(right, start, stop)
+        return rows.T @ (others if weight is None else weight[start:stop, None] * others)
 
     return np.sum(over_rows(part, len(left[0]), CHUNK), axis=0)
 
 
 def independent_columns(gram: Array) -> Array:
     """Mark the columns that the earlier ones do not explain, given their cross-products."""
-    rest = np.array(gram, float)
-    keep = np.zeros(len(gram), bool)
+    # Cholesky's method, column by column, which skips those that have nothing left.
+    factor, keep = np.zeros(gram.shape), np.zeros(len(gram), bool)
     for k in range(len(gram)):
-        if rest[k, k] > _DEPENDENT * gram[k, k] > 0:
-            keep[k] = True
-            rest[k:, k:] -= np.outer(rest[k:, k], rest[k, k:] / rest[k, k])
+        rest = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if rest[0] > _DEPENDENT * gram[k, k] > 0:
+            keep[k], factor[k:, k] = True, rest / np.sqrt(rest[0])
     return keep
 
 

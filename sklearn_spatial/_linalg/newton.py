@@ -119,7 +119,7 @@ def newton(
         high = np.minimum(upper, 0.3 * theta + 0.72 * limits) - theta
         previous, (step, length) = length, _step(at, low, high)
         report(f"objective {at.value:.8g}, step {length:.2g} standard errors")
-        if skip_last_evaluation and length < np.clip(np.sqrt(tol * previous), _NEARLY_DONE, 1):
+        if skip_last_evaluation and length < np.clip(np.sqrt(tol * previous), _NEARLY_DONE, 2):
             return NewtonResult(moved(step), at, step, n_iter, True, False)
         if length < tol or at.value < enough:
             n_idle, separated = n_idle + 1, diverges()

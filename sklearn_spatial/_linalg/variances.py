@@ -1,5 +1,6 @@
 """σ at any size: the choice of relaxation, probing, a Cholesky factor or a closed form."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -41,7 +42,7 @@ class VarianceSolver:
         # The colours of an approximate probe without slopes; with them, half as many.
         self.approximate_colours = 32 * int(np.clip(1_500_000 // max(self._links, 1), 1, 4))
         # With each unit's rank, approximate moments on a small graph ignore the units' order.
-        self.ranks: Array | None = None
+        self.ranks: Callable[[], Array] | None = None
 
     def moments(
         self, operator: Probed, slopes: bool, pairs: Pairs | None, approximate: bool
@@ -67,7 +68,7 @@ class VarianceSolver:
             count = max(32, self.approximate_colours // (1 + slopes))
             found = probe(operator, np.arange(n) % count, np.float32, n_slopes, pairs)
         elif approximate and slopes and n > 500 and self.ranks is not None:
-            found = probe(operator, self.ranks % 64, np.float64, n_slopes, pairs, self.ranks)
+            found = probe(operator, self.ranks() % 64, np.float64, n_slopes, pairs, self.ranks())
         elif n > EXACT_UNITS:
             found = self._large(operator, n_slopes, pairs)
         elif n > TINY and pairs is None and self._can_factor:

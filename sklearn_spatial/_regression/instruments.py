@@ -4,10 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sklearn_spatial._linalg.algebra import cross_products, independent_columns, inverse_root
+from sklearn_spatial._linalg.algebra import (
+    cross_products,
+    independent_columns,
+    inverse,
+    inverse_root,
+)
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.limit import LongRun
 from sklearn_spatial._types import Array
+
+# Up to this many columns that are mostly constant, each has its own lags.
+_MOST_DUMMIES = 100
 
 
 class Instruments:
@@ -42,15 +50,37 @@ def _lags(features: Array, graph: LagGraph, order: int | str) -> list[Array]:
     return lags
 
 
-def lagged_instruments(
-    matrix: Array, graphs: Sequence[LagGraph], order: int | str, has_intercept: bool
-) -> Instruments:
-    """Return ``[X, WX, W²X, ..., MX, M²X, ..., WMX]``. The constant is not lagged.
+def _columns_to_lag(matrix: Array, first: int, outcomes: Array) -> Array:
+    """Return the columns from ``first`` on, with those of a large factor replaced by their effect.
 
-    The order ``"limit"`` gives Santos and Proença's ``[X, WX, W∞X]``.
+    The lag of the features' effect is the best instrument. The lags of hundreds of dummies add
+    nothing to it but time, and the bias of many instruments.
     """
-    features = np.ascontiguousarray(matrix[:, int(has_intercept) :])
+    features = matrix[:, first:]
+    if features.shape[1] > _MOST_DUMMIES:
+        middle = np.partition(features, len(features) // 2, axis=0)[len(features) // 2]
+        is_dummy = np.mean(features == middle, axis=0) >= 0.5
+        if is_dummy.sum() > _MOST_DUMMIES:
+            coefficients = inverse(cross_products([matrix])) @ (matrix.T @ outcomes)
+            effect = features @ (coefficients[first:].T * is_dummy).T
+            return np.column_stack([features[:, ~is_dummy], effect])
+    return features
+
+
+def feature_lags(
+    matrix: Array,
+    graphs: Sequence[LagGraph],
+    order: int | str,
+    first: int,
+    outcomes: Array,
+    dtype: type = float,
+) -> list[Array]:
+    """Return ``[WX, W²X, ..., MX, M²X, ..., WMX]``, for the columns from ``first`` on.
+
+    The order ``"limit"`` gives Santos and Proença's ``[WX, W∞X]``.
+    """
+    features = np.ascontiguousarray(_columns_to_lag(matrix, first, outcomes), dtype)
     lags = [_lags(features, graph, order) for graph in graphs if features.shape[1]]
     if len(lags) == 2 and order != 1:
         lags.append([graphs[0].rows.times(lags[1][0])])
-    return Instruments([matrix, *(block for each in lags for block in each)])
+    return [block for each in lags for block in each]

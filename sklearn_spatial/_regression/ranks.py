@@ -25,9 +25,9 @@ def invariant_ranks(features: Array) -> Array:
     which tells it from its mirror image. Units with the same key keep their order.
     """
     matrix = make_design(features, True).features
-    whitened = np.einsum("ij,jk->ik", matrix, inverse_root(matrix.T @ matrix / len(matrix)))
+    whitened = matrix @ inverse_root(matrix.T @ matrix / len(matrix))
     distance = np.einsum("ij,ij->i", whitened, whitened)
-    key = distance + np.einsum("ij,j->i", whitened, distance @ whitened / len(matrix)) / np.pi
+    key = distance + whitened @ (distance @ whitened / len(matrix)) / np.pi
     order = np.argsort(key)
     # Keys that differ only by rounding, such as those of equally common levels, are tied.
     tied = np.empty(len(key), np.intp)

@@ -87,7 +87,7 @@ class Regressors:
 
     def project(self, residuals: Array) -> Array:
         """Return ``J' residuals``."""
-        own = [(block.T @ residuals).ravel() for block in self.blocks]
+        own = [cross_products([block], [residuals]).ravel() for block in self.blocks]
         return np.concatenate([*own, np.tensordot(residuals, self.directions, 2)])
 
     def scores(self, residuals: Array) -> Array:

@@ -1,6 +1,7 @@
 """From the data to the `Problem` that the solvers take."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -105,7 +106,7 @@ def make_problem(
             own = own.with_graphs([empty] * len(own.lagged), own.errors and empty)
         regressors = Regressors([design.matrix[rows]], contrasts[rows])
         if n_graphs and own.n <= EXACT_UNITS:
-            own.variances.ranks = invariant_ranks(regressors.flat)
+            own.variances.ranks = cache(partial(invariant_ranks, regressors.flat))
         intercepts = t * n_intercepts + np.arange(n_intercepts)
         lags = first_lag + (0 if pool_lags else t) * n_graphs + np.arange(n_graphs)
         positions = np.concatenate([intercepts, shared, common, lags])

@@ -208,8 +208,7 @@ class MomentInference:
         for t, g in np.argwhere(self._has_lag):
             period = self.problem.periods[t]
             outcomes = period.y[:, None] == np.arange(period.n_indices == 1, len(period.counts))
-            if period.weights is not None:
-                outcomes = period.weigh(outcomes - np.average(outcomes, 0, period.weights))
+            outcomes = outcomes if period.weights is None else period.centred_outcomes()
             graph, instruments = period.filter.lagged[g], self._instruments[t]
             strengths.append(specification.first_stage_f(period.X, instruments, graph, outcomes))
         return min(strengths)

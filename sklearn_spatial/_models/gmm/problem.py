@@ -20,7 +20,7 @@ from sklearn_spatial._regression.design import (
     Design,
     stand_ins,
 )
-from sklearn_spatial._regression.instruments import Instruments, lagged_instruments
+from sklearn_spatial._regression.instruments import Instruments, feature_lags
 from sklearn_spatial._regression.links import Link
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
@@ -97,6 +97,12 @@ class Period:
         """Multiply each unit's row by its weight."""
         return values if self.weights is None else (self.weights * values.T).T
 
+    def centred_outcomes(self) -> Array:
+        """Return each class's weighted indicator less its share. Of two classes, the second's."""
+        classes = np.arange(self.n_indices == 1, len(self.counts))
+        shares = self.counts[classes] / (self.counts.sum() or 1.0)
+        return self.weigh((self.y[:, None] == classes) - shares)
+
     def log_likelihood(self, choice: Choice) -> float:
         return float(self.weigh(choice.log_likelihoods(self.y)).sum())
 
@@ -118,9 +124,13 @@ class Period:
         """Return ``α + Xβ``, with a column for each index."""
         return self.regressors.times(self.coefficients(theta))
 
+    @property
+    def precision(self) -> type:
+        """The type of what is lagged. Where σ is not exact, single precision is enough."""
+        return np.float64 if self.filter.n <= EXACT_UNITS else np.float32
+
     def _solvable(self, values: Array) -> Array:
-        """With a σ that is not exact, single precision is enough, and far quicker."""
-        return values if self.filter.n <= EXACT_UNITS else values.astype(np.float32)
+        return values.astype(self.precision, copy=False)
 
     def subsample(self) -> "Period":
         """Return a few compact patches of a large period, from all over its map."""
@@ -255,8 +265,12 @@ class Problem:
 
     def instruments(self) -> list[Instruments]:
         """Return each period's ``[X, WX, W²X, ...]``."""
-        order, constant = self.instrument_order, self.design.has_intercept
-        return [lagged_instruments(p.X, p.filter.lagged, order, constant) for p in self.periods]
+        order, first, found = self.instrument_order, self.design.n_intercepts, []
+        for period in self.periods:
+            X, outcomes = period.X, period.centred_outcomes()
+            lags = feature_lags(X, period.filter.lagged, order, first, outcomes, period.precision)
+            found.append(Instruments([X, *lags]))
+        return found
 
     def indices_at(self, theta: Array, *, approximate: bool = False) -> list[Index]:
         return [period.index_at(theta, approximate=approximate) for period in self.periods]

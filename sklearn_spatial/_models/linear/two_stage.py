@@ -12,7 +12,7 @@ from sklearn_spatial._linalg.filter import EDGE
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.varying import varying_filter
 from sklearn_spatial._regression.design import Design, stand_ins
-from sklearn_spatial._regression.instruments import Instruments, lagged_instruments
+from sklearn_spatial._regression.instruments import Instruments, feature_lags
 from sklearn_spatial._types import Array
 
 _MAX_STEPS = 50
@@ -85,7 +85,7 @@ class _Regression:
 
 
 def _excluded_instruments(
-    design: Design, graph: LagGraph | None, order: Any, outside: Outside | None
+    design: Design, y: Array, graph: LagGraph | None, order: Any, outside: Outside | None
 ) -> list[Array]:
     """Return any outside instruments, and the lags of those and of the exogenous features."""
     columns, blocks = design.features, []
@@ -98,7 +98,7 @@ def _excluded_instruments(
         columns = np.hstack([columns[:, outside.is_exogenous], *blocks])
     if graph is None or not design.matrix.size:
         return blocks
-    return blocks + lagged_instruments(columns, [graph], order, False).blocks[1:]
+    return blocks + feature_lags(columns, [graph], order, 0, np.nan_to_num(y - np.nanmean(y)))
 
 
 def _fitted(blocks: list[Array], values: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -157,7 +157,7 @@ def fit_linear_lag(
     """
     X, n = design.matrix, len(y)
     members = np.ones((n, 1), bool) if groups is None else groups[:, None] == np.unique(groups)
-    blocks = _excluded_instruments(design, graph, order, outside)
+    blocks = _excluded_instruments(design, y, graph, order, outside)
     ridge = linalg.block_diag(np.zeros((design.n_intercepts,) * 2), design.squared_coefficients / C)
     gaps = np.isnan(y)
     if gaps.any():
