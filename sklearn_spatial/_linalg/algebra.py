@@ -16,7 +16,10 @@ CHUNK = 8_192
 def cross_products(
     left: Sequence[Array], right: Sequence[Array] | None = None, weight: Array | None = None
 ) -> Array:
-    """Return ``L' diag(weight) R``, in double precision, for tall matrices in blocks of columns."""
+    """Return ``L' diag(weight) R``, in double precision, for tall matrices in blocks of columns.
+
+    Without ``right``, R is L, and no weight may be negative.
+    """
 
     def joined(blocks: Sequence[Array], start: int, stop: int) -> Array:
         parts = [block[start:stop].reshape(stop - start, -1) for block in blocks]
@@ -24,7 +27,10 @@ def cross_products(
 
     def part(start: int, stop: int) -> Array:
         rows = joined(left, start, stop)
-        others = rows if right is None else joined(right, start, stop)
+        if right is None:  # A matrix times its own transpose takes half of the work.
+            rows = rows if weight is None else np.sqrt(weight[start:stop, None]) * rows
+            return rows.T @ rows
+        others = joined(right, start, stop)
         return rows.T @ (others if weight is None else weight[start:stop, None] * others)
 
     return np.sum(over_rows(part, len(left[0]), CHUNK), axis=0)

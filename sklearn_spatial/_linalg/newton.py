@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import lsq_linear
 
 from sklearn_spatial._types import Array
@@ -56,20 +57,31 @@ class NewtonResult:
     separated: bool
 
 
+def _least_squares_form(curvature: Array, gradient: Array, damping: float) -> tuple[Array, ...]:
+    """Return R, t and the step s that minimises ``|Rs - t|``, for a curvature of unit diagonal."""
+    # Cholesky's factor is far cheaper than eigenvalues, where it is well conditioned.
+    root, failed = lapack.dpotrf(curvature + damping * np.eye(len(gradient)))
+    if len(root) and not failed and root.diagonal().min() > 1e-4:
+        target = -solve_triangular(root, gradient, trans="T", check_finite=False)
+        return root, target, solve_triangular(root, target, check_finite=False)
+    # Absolute eigenvalues turn the step downhill where the objective is not convex. Directions
+    # without curvature are not identified, and get no step.
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.abs(values) + damping
+    least = 1e-13 * values.max(initial=0)
+    roots = np.sqrt(np.maximum(values, least))
+    target = -gradient @ vectors / roots * (values > least)
+    return (vectors * roots).T, target, vectors @ (target / roots)
+
+
 def _step(at: Quadratic, low: Array, high: Array, damping: float = 0.0) -> tuple[Array, float]:
     """Return the best step between ``low`` and ``high``, and its length in standard errors."""
     scale, step = np.sqrt(np.abs(np.diag(at.curvature))), np.zeros(len(low))
     held = ((low >= 0) & (at.gradient >= 0)) | ((high <= 0) & (at.gradient <= 0))
     free = ~held & (scale > 1e-150)
     scale, low, high = scale[free], low[free], high[free]
-    values, vectors = np.linalg.eigh(at.curvature[np.ix_(free, free)] / np.outer(scale, scale))
-    # Absolute eigenvalues turn the step downhill where the objective is not convex. Directions
-    # without curvature are not identified, and get no step.
-    values = np.abs(values) + damping
-    least = 1e-13 * values.max(initial=0)
-    roots = np.sqrt(np.maximum(values, least))
-    target = -(at.gradient[free] / scale) @ vectors / roots * (values > least)
-    root, scaled = (vectors * roots).T, vectors @ (target / roots)
+    curvature = at.curvature[np.ix_(free, free)] / np.outer(scale, scale)
+    root, target, scaled = _least_squares_form(curvature, at.gradient[free] / scale, damping)
     if ((scaled < low * scale) | (scaled > high * scale)).any():
         scaled = lsq_linear(root, target, (low * scale, high * scale), method="bvls").x
     step[free] = scaled / scale

@@ -24,6 +24,8 @@ _TOLERANCE = 1e-3
 _MANY_COLOURS = 512
 # Relaxation is tried for one lag up to this share of its limit.
 _WEAK = 0.75
+# Up to this many units, a probe costs less than the sample from which σ would be guessed.
+_GUESSED_ABOVE = 60_000
 # Following each link this often costs about as much as an approximate probe.
 _APPROXIMATE_BUDGET = 60
 
@@ -54,7 +56,8 @@ class VarianceSolver:
         if known:
             return known
         solver = self._local_solver(operator) if pairs is None else None
-        if approximate and solver and not slopes and (solved := solver.approximate()) is not None:
+        is_guessed = approximate and not slopes and n > _GUESSED_ABOVE
+        if is_guessed and solver and (solved := solver.approximate()) is not None:
             return _as_moments(solved)
         # Where relaxation costs no more than an approximate probe, it saves a second optimisation.
         is_cheap = slopes and self._links > 300_000
@@ -65,8 +68,9 @@ class VarianceSolver:
         if solved is not None:
             found, approximate = _as_moments(solved), False
         elif approximate and n > EXACT_UNITS:
-            count = max(32, self.approximate_colours // (1 + slopes))
-            found = probe(operator, np.arange(n) % count, np.float32, n_slopes, pairs)
+            is_weak = np.prod(1 - np.abs(operator.lags) / self.limits) >= 1 - _WEAK
+            count = 32 if is_weak and not slopes else self.approximate_colours // (1 + slopes)
+            found = probe(operator, np.arange(n) % max(32, count), np.float32, n_slopes, pairs)
         elif approximate and slopes and n > 500 and self.ranks is not None:
             found = probe(operator, self.ranks() % 64, np.float64, n_slopes, pairs, self.ranks())
         elif n > EXACT_UNITS:

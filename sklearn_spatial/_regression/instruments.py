@@ -50,36 +50,29 @@ def _lags(features: Array, graph: LagGraph, order: int | str) -> list[Array]:
     return lags
 
 
-def _columns_to_lag(matrix: Array, first: int, outcomes: Array) -> Array:
-    """Return the columns from ``first`` on, with those of a large factor replaced by their effect.
+def of_large_factor(features: Array) -> Array:
+    """Mark the columns that are mostly constant, if they are too many to be lagged one by one.
 
-    The lag of the features' effect is the best instrument. The lags of hundreds of dummies add
-    nothing to it but time, and the bias of many instruments.
+    The lags of hundreds of dummies cost cubic time, and bring the bias of many instruments.
     """
-    features = matrix[:, first:]
     if features.shape[1] > _MOST_DUMMIES:
         middle = np.partition(features, len(features) // 2, axis=0)[len(features) // 2]
         is_dummy = np.mean(features == middle, axis=0) >= 0.5
-        if is_dummy.sum() > _MOST_DUMMIES:
-            coefficients = inverse(cross_products([matrix])) @ (matrix.T @ outcomes)
-            effect = features @ (coefficients[first:].T * is_dummy).T
-            return np.column_stack([features[:, ~is_dummy], effect])
-    return features
+        return is_dummy & (is_dummy.sum() > _MOST_DUMMIES)
+    return np.zeros(features.shape[1], bool)
 
 
-def feature_lags(
-    matrix: Array,
-    graphs: Sequence[LagGraph],
-    order: int | str,
-    first: int,
-    outcomes: Array,
-    dtype: type = float,
-) -> list[Array]:
-    """Return ``[WX, W²X, ..., MX, M²X, ..., WMX]``, for the columns from ``first`` on.
+def with_factor_effect(features: Array, is_dummy: Array, outcomes: Array) -> Array:
+    """Replace the marked columns by their least-squares effect on the centred ``outcomes``."""
+    coefficients = inverse(cross_products([features])) @ (features.T @ outcomes)
+    return np.column_stack([features[:, ~is_dummy], features @ (coefficients.T * is_dummy).T])
+
+
+def feature_lags(features: Array, graphs: Sequence[LagGraph], order: int | str) -> list[Array]:
+    """Return ``[WX, W²X, ..., MX, M²X, ..., WMX]``.
 
     The order ``"limit"`` gives Santos and Proença's ``[WX, W∞X]``.
     """
-    features = np.ascontiguousarray(_columns_to_lag(matrix, first, outcomes), dtype)
     lags = [_lags(features, graph, order) for graph in graphs if features.shape[1]]
     if len(lags) == 2 and order != 1:
         lags.append([graphs[0].rows.times(lags[1][0])])

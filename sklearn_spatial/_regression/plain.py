@@ -54,7 +54,8 @@ def fit_plain(
             values = link.log_cdf((2.0 * y[a:b] - 1) * index[a:b])
             if weights is not None:
                 values, residual, weight = (weights[a:b] * v for v in (values, residual, weight))
-            return values.sum(), residual @ rows, rows.T @ (weight[:, None] * rows)
+            scaled = np.sqrt(weight)[:, None] * rows
+            return values.sum(), residual @ rows, scaled.T @ scaled
 
         values, scores, curvatures = zip(*over_rows(part, n, CHUNK), strict=True)
         value = float(0.5 * beta @ penalty @ beta - sum(values))

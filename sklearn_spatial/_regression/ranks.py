@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._linalg.algebra import inverse_root
 from sklearn_spatial._regression.design import make_design
 from sklearn_spatial._types import Array
@@ -37,5 +38,5 @@ def invariant_ranks(features: Array) -> Array:
 
 def _ranks(key: Array) -> Array:
     ranks = np.empty(len(key), np.intp)
-    ranks[np.argsort(key, kind="stable")] = np.arange(len(key))
+    ranks[lexical_order([key], len(key))] = np.arange(len(key))
     return ranks

@@ -107,25 +107,18 @@ def _fit(fitting: Fitting, solve: Callable[..., Estimate]) -> GMMResults:
 
     # 2. Solve it, and put the estimate on the user's scale.
     estimate = solve(problem, report=fitting.report)
-    theta, scale, first = (
-        estimate.theta,
-        UserScale(problem, training.ranks, base),
-        estimate.first_theta,
-    )
+    theta, first = estimate.theta, estimate.first_theta
+    scale = UserScale(problem, training.ranks, base)
     intercepts = scale.intercepts @ theta
     coef = (scale.coefficients @ theta)[: len(training.feature_names)].T
     if settings["outcome"] == "binary":
         intercepts, coef = intercepts[1:] - intercepts[:1], coef[1:] - coef[:1]
+    if estimate.divergence is not None:
+        names = training.feature_names + (first_stage.names if first_stage else [])
+        marked = diverging_terms(problem, estimate.divergence)
+        text = _separated_by([*names, *(sets.features if sets else [])], marked)
+        fitting.warn(text, ConvergenceWarning)
     for text in estimate.warnings:
-        if text == SEPARATION:
-            names: list[Any] = [
-                *training.feature_names,
-                *(first_stage.names if first_stage else []),
-            ]
-            names += sets.features if sets else []
-            text = _separated_by(
-                names, diverging_terms(replace(problem, penalty=0 * problem.penalty))
-            )
         fitting.warn(text, ConvergenceWarning)
     # A replaced fit is a good one, so only the summary mentions it.
     fitting.warnings += [estimate.replacement] if estimate.replacement else []

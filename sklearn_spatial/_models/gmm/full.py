@@ -83,7 +83,7 @@ def fit_gmm(
             [index.choice for index in problem.indices_at(better, approximate=True)],
         )
 
-    warnings = plain.warnings + ([] if found.converged else [not_converged(max_iter)])
+    warnings = [] if found.converged else [not_converged(max_iter)]
     warnings += on_boundary(theta[problem.n_beta :], problem.limits)
     slack = 2 + 0.01 * problem.total_weight
     if problem.log_likelihood(found.last.extra) < plain.log_likelihood - slack:
@@ -91,4 +91,6 @@ def fit_gmm(
             f"The estimate fits worse than the plain {problem.name}, as happens when the "
             'moments are weak. Use second_step="instruments".'
         )
-    return Estimate(theta, stacked(choices), n_iter, warnings, preliminary)
+    return Estimate(
+        theta, stacked(choices), n_iter, plain.divergence, preliminary, warnings=warnings
+    )

@@ -179,7 +179,9 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
             factor = factor if adjust else 1.0
             theta, index = np.append(factor * theta[:k], theta[k:]), factor * np.vstack(indices)
             own = first_theta, factor
-            return Estimate(theta, index, plain.n_iter, plain.warnings, None, *own, moments=moments)
+            return Estimate(
+                theta, index, plain.n_iter, plain.divergence, None, *own, moments=moments
+            )
         reason = f"fits worse than the plain {problem.name}"
 
     bounds = problem.bounds(FALLBACK_EDGE)
@@ -196,5 +198,5 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
     )
     index = stacked(found.last.extra)
     return Estimate(
-        found.theta, index, found.n_iter, plain.warnings, None, first_theta, 1.0, notice
+        found.theta, index, found.n_iter, plain.divergence, None, first_theta, 1.0, notice
     )

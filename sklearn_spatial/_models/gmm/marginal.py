@@ -14,7 +14,7 @@ import numpy as np
 from sklearn_spatial._linalg.newton import NewtonResult, Quadratic, Report, newton
 from sklearn_spatial._models.gmm.problem import Estimate, Problem, stacked
 from sklearn_spatial._regression.choices import Choice
-from sklearn_spatial._regression.plain import SEPARATION, fit_plain
+from sklearn_spatial._regression.plain import fit_plain
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
 
@@ -59,12 +59,8 @@ class UnlaggedFit:
     def is_perfect(self) -> bool:
         return self.log_likelihood > -_PERFECT
 
-    @property
-    def warnings(self) -> list[str]:
-        return [] if self.divergence is None else [SEPARATION]
-
     def estimate(self, **fields: Any) -> Estimate:
-        return Estimate(self.theta, stacked(self.choices), self.n_iter, self.warnings, **fields)
+        return Estimate(self.theta, stacked(self.choices), self.n_iter, self.divergence, **fields)
 
 
 def fit_unlagged(problem: Problem, regressors: Sequence[Regressors] | None = None) -> UnlaggedFit:

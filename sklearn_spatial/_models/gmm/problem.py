@@ -20,7 +20,12 @@ from sklearn_spatial._regression.design import (
     Design,
     stand_ins,
 )
-from sklearn_spatial._regression.instruments import Instruments, feature_lags
+from sklearn_spatial._regression.instruments import (
+    Instruments,
+    feature_lags,
+    of_large_factor,
+    with_factor_effect,
+)
 from sklearn_spatial._regression.links import Link
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
@@ -36,7 +41,7 @@ class Estimate:
     theta: Array
     index: Array
     n_iter: int
-    warnings: list[str]
+    divergence: Array | None  # As in the plain fit, if the classes are separated.
     # Of full GMM: the estimate at which the last step's moment conditions were set.
     preliminary: Array | None = None
     # Of linearised GMM: the first linear solve, the factor on the coefficients, and the notice
@@ -46,6 +51,7 @@ class Estimate:
     replacement: str = ""
     # Each period's approximate σ² and diagonal of A⁻¹ at the estimate, if they were needed.
     moments: list[Moments] | None = None
+    warnings: Sequence[str] = ()
 
 
 def stacked(choices: Sequence[Choice]) -> Array:
@@ -267,8 +273,13 @@ class Problem:
         """Return each period's ``[X, WX, W²X, ...]``."""
         order, first, found = self.instrument_order, self.design.n_intercepts, []
         for period in self.periods:
-            X, outcomes = period.X, period.centred_outcomes()
-            lags = feature_lags(X, period.filter.lagged, order, first, outcomes, period.precision)
+            X = period.X
+            features = X[:, first:]
+            if (is_dummy := of_large_factor(features)).any():
+                centred = features - first * features.mean(axis=0)
+                features = with_factor_effect(centred, is_dummy, period.centred_outcomes())
+            features = np.ascontiguousarray(features, period.precision)
+            lags = feature_lags(features, period.filter.lagged, order)
             found.append(Instruments([X, *lags]))
         return found
 

@@ -16,13 +16,12 @@ def separating_features(features: Array, y: Array, codes: Array | None, intercep
     problem = make_problem(
         features, y, LINKS["logit"], spatial_filter, codes=codes, fit_intercept=intercept
     )
-    return diverging_terms(problem)
+    return diverging_terms(problem, fit_unlagged(problem).divergence)
 
 
-def diverging_terms(problem: Problem) -> Array:
-    """Mark the features, and then those of the alternatives, that diverge in the plain model."""
-    design, step = problem.design, fit_unlagged(problem).divergence
-    step = np.zeros(problem.size) if step is None else step
+def diverging_terms(problem: Problem, step: Array | None) -> Array:
+    """Mark the features, and then those of the alternatives, that diverge along ``step``."""
+    design, step = problem.design, np.zeros(problem.size) if step is None else step
     period, m = problem.periods[0], problem.periods[0].n_indices
     own, shared = np.split(period.coefficients(step), [period.regressors.n_own])
     moves = np.zeros(len(design.aliased))

@@ -12,7 +12,12 @@ from sklearn_spatial._linalg.filter import EDGE
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.varying import varying_filter
 from sklearn_spatial._regression.design import Design, stand_ins
-from sklearn_spatial._regression.instruments import Instruments, feature_lags
+from sklearn_spatial._regression.instruments import (
+    Instruments,
+    feature_lags,
+    of_large_factor,
+    with_factor_effect,
+)
 from sklearn_spatial._types import Array
 
 _MAX_STEPS = 50
@@ -98,7 +103,15 @@ def _excluded_instruments(
         columns = np.hstack([columns[:, outside.is_exogenous], *blocks])
     if graph is None or not design.matrix.size:
         return blocks
-    return blocks + feature_lags(columns, [graph], order, 0, np.nan_to_num(y - np.nanmean(y)))
+    # A factor's fitted effect holds some of the errors, so it serves only if nothing else can.
+    if (is_dummy := of_large_factor(columns)).any():
+        centred = np.nan_to_num(y - np.nanmean(y))
+        columns = (
+            with_factor_effect(columns, is_dummy, centred)
+            if is_dummy.all()
+            else columns[:, ~is_dummy]
+        )
+    return blocks + feature_lags(np.ascontiguousarray(columns), [graph], order)
 
 
 def _fitted(blocks: list[Array], values: Array, weights: Array | None) -> tuple[Array, Array]:
