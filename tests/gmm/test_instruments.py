@@ -192,3 +192,18 @@ def test_weak_and_invalid_instruments_get_cautions(kind):
     weak = kind(endogenous="price", instruments="cost").fit(X.assign(cost=noise), y)
     assert "outside instruments are weak" in text(weak)
     assert "by another way" in text(kind(**IV).fit(X, 1 * (OWN + 2 * X["tax"] > 0)))
+
+
+def test_the_dummies_of_a_large_factor_are_not_lagged_one_by_one():
+    table = X[["size", "cost"]].assign(level=pd.Categorical(np.arange(N) % 110))
+    own = X["size"] - X["cost"] + rng.normal(size=110)[table["level"]] + shock
+    y = np.linalg.solve(np.eye(N) - 0.3 * DENSE, own)
+    model = spatial.SpatialLagRegressor(W, formula="size + cost + level").fit(table, y)
+    R, lagged = (
+        pd.get_dummies(table, dtype=float).to_numpy(),
+        DENSE @ table[["size", "cost"]].values,
+    )
+    peer = IV2SLS(y, np.column_stack([R, DENSE @ y]), np.hstack([R, lagged, DENSE @ lagged])).fit()
+    assert model.rho_ == pytest.approx(peer.params[-1])
+    model = spatial.SpatialLogitLGMM(W, formula="size + cost + level", C=1, conditional=False)
+    assert "on 5 df" in text(model.fit(table, y > 0))  # Two lags of three columns, less ρ.
