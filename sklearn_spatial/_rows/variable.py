@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._rows.labels import is_level_like, levels_of, read_labels
+from sklearn_spatial._rows.labels import is_level_like, read_labels
 from sklearn_spatial._rows.table import Rows, as_numbers, count_rows, examples
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
-
-__all__ = ["Variable", "check_not_numbers", "is_level_like", "levels_of", "unseen_level"]
 
 # A number as people write it: with a currency, a decimal comma, thousands or a percent sign.
 _NUMBER = re.compile(
