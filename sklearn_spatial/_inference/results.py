@@ -111,6 +111,11 @@ class LagResults(Results):
         return order[len(order) == 2 and self.settings["outcome"] != "multinomial" :]
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest value that a regressor's target can have."""
+        return -np.inf, np.inf
+
+    @property
     def effects_are_on(self) -> str:
         if not self.is_classifier:
             return "the target"

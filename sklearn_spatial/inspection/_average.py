@@ -72,6 +72,8 @@ def average_prediction(
         half = tables.critical_value(alpha) * table["std_err"].to_numpy()
         half = np.minimum(half / np.maximum(shares * (1 - shares), 1e-300), 700)
         table["ci_low"], table["ci_high"] = special.expit(special.logit(shares) + [-half, half])
+    else:
+        table[["ci_low", "ci_high"]] = table[["ci_low", "ci_high"]].clip(*results.bounds)
     return marked(results, table, alpha)
 
 
