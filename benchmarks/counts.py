@@ -1,5 +1,6 @@
 """The models of counts: the lag's bias and coverage, held-out deviance beside GPBoost, and cost."""
 
+import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -99,7 +100,7 @@ def real_tasks() -> Iterator[tuple[str, str, pd.DataFrame, pd.Series]]:
 
 
 def by_gpboost(family: str, train: pd.DataFrame, y: pd.Series, test: pd.DataFrame) -> Any:
-    """Use our field's covariance, exactly on few places and else by Vecchia's approximation."""
+    """Use an exponential covariance: exact on few places, and else Vecchia's approximation."""
     import gpboost
 
     own = train.drop(columns=[*PLACE, "exposure", "trials"], errors="ignore")
@@ -113,8 +114,7 @@ def by_gpboost(family: str, train: pd.DataFrame, y: pd.Series, test: pd.DataFram
         options = {"weights": train["trials"].to_numpy(float)}
     process = gpboost.GPModel(
         gp_coords=train[PLACE].to_numpy(),
-        cov_function="matern",
-        cov_fct_shape=1.0,
+        cov_function="exponential",
         likelihood="binomial_logit" if is_binomial else family,
         matrix_inversion_method="cholesky",
         num_parallel_threads=1,
@@ -155,6 +155,7 @@ def real(samples: int) -> None:
             if family == "binomial":
                 deviance += 2 * special.kl_div(X["trials"] - y, X["trials"] - expected)
             rows[-1][label] = f"{deviance.mean():.3f} ({(time.process_time() - start) / 5:.1f} s)"
+            print(name, family, label, rows[-1][label], file=sys.stderr)
     print_table(rows)
 
 

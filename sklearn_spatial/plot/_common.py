@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_spatial._data.training import Units
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._rows.geometry import unbroken
 from sklearn_spatial._types import Array
+from sklearn_spatial.weights._source import Source, UnitInputs
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "#444444"
@@ -60,11 +60,11 @@ def axes(ax: Any, size: tuple[float, float] | None = None, count: int = 1) -> An
     return pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
 
 
-def locations(units: Units) -> tuple[Array, bool]:
+def locations(sources: dict[str, Source], inputs: dict[str, UnitInputs]) -> tuple[Array, bool]:
     """Return the units' coordinates as they were given, and whether those are degrees."""
-    for name in sorted(units.sources, key=lambda name: name != "coords"):
-        if units.sources[name].has_points:
-            return units.inputs[name]["coords"], units.sources[name].spherical
+    for name in sorted(sources, key=lambda name: name != "coords"):
+        if sources[name].has_points:
+            return inputs[name]["coords"], sources[name].spherical
     raise ValueError(NO_LOCATIONS)
 
 

@@ -24,31 +24,30 @@ _KINDS = {
 class EffectsDisplay:
     """Each variable's direct, indirect and total effect, or a scenario's changes, with intervals.
 
-        Use `from_estimator` or `from_scenario`. Effects are per unit of a variable. To show some
-        variables, groups or classes only, give the constructor those rows.
+    Use `from_estimator` or `from_scenario`. Effects are per unit of a variable. To show some
+    variables, groups or classes only, give the constructor those rows.
 
-        Parameters
-        ----------
-        effects : DataFrame
-            Rows of a table of effects, or of a scenario.
+    Parameters
+    ----------
+    effects : DataFrame
+        Rows of a table of effects, or of a scenario.
 
-        Attributes
-        ----------
-        ax_, figure_ : matplotlib objects
-            The axes and their figure.
-        errorbars_ : dict
-            The error bars of ``"direct"``, ``"indirect"`` and ``"total"``, or of ``"change"``.
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib objects
+        The axes and their figure.
+    errorbars_ : dict
+        The error bars of ``"direct"``, ``"indirect"`` and ``"total"``, or of ``"change"``.
 
-        Examples
-        --------
-        >>> from sklearn_spatial import SpatialLagRegressor
-        >>> from sklearn_spatial.datasets import make_local_lag_regression
-        >>> from sklearn_spatial.inspection._chain import Chain
-    from sklearn_spatial.plot import EffectsDisplay
-        >>> sample = make_local_lag_regression(300, random_state=0)
-        >>> model = SpatialLagRegressor(sample.W).fit(sample.data, sample.target)
-        >>> list(EffectsDisplay.from_estimator(model).errorbars_)
-        ['direct', 'indirect', 'total']
+    Examples
+    --------
+    >>> from sklearn_spatial import SpatialLagRegressor
+    >>> from sklearn_spatial.datasets import make_local_lag_regression
+    >>> from sklearn_spatial.plot import EffectsDisplay
+    >>> sample = make_local_lag_regression(300, random_state=0)
+    >>> model = SpatialLagRegressor(sample.W).fit(sample.data, sample.target)
+    >>> list(EffectsDisplay.from_estimator(model).errorbars_)
+    ['direct', 'indirect', 'total']
     """
 
     effects: pd.DataFrame

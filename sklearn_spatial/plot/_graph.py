@@ -138,7 +138,7 @@ class GraphDisplay:
         if X is None:
             X = all_units(W if places is None else places)
         training = read_training_data(X, None, {"W": W, "coords": places}, standardize=False)
-        points, geographic = _common.locations(training)
+        points, geographic = _common.locations(training.sources, training.inputs)
         rows = np.argsort(training.order)
         links = training.graphs["W"][rows][:, rows]
         return cls(points[rows], links, geographic=geographic).plot(ax, **style)

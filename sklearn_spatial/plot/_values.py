@@ -11,12 +11,12 @@ from sklearn_spatial._data.places import locate
 from sklearn_spatial._estimators.base import check_rows
 from sklearn_spatial._graph.neighbours import chord, tree_of
 from sklearn_spatial._inference.tables import KINDS
-from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._rows.ids import check_target_index
 from sklearn_spatial._rows.table import Rows, examples
 from sklearn_spatial._types import Array
 from sklearn_spatial.inspection._chain import Chain
 from sklearn_spatial.plot import _common
+from sklearn_spatial.weights._source import UnitInputs
 
 
 def column(values: Any, n: int, name: str) -> Array:
@@ -26,9 +26,9 @@ def column(values: Any, n: int, name: str) -> Array:
     return found.ravel()
 
 
-def _nearby(chain: Chain, X: Any) -> JointBatch:
-    """Return the rows as the model reads them, with as few training units as will do."""
-    return chain.results.join(check_rows(chain.model, chain.transform(X)), hops=1)
+def _inputs(chain: Chain, X: Any) -> dict[str, UnitInputs]:
+    """Return what the model's weights and field read of each row, such as its location."""
+    return chain.results.matcher.read(check_rows(chain.model, chain.transform(X)), True).inputs
 
 
 def places(estimator: Any, X: Any, coords: Any, metric: str) -> tuple[Array, bool]:
@@ -38,9 +38,7 @@ def places(estimator: Any, X: Any, coords: Any, metric: str) -> tuple[Array, boo
         return facts["coords"], source.spherical
     if (chain := Chain.of(estimator)).results is None:
         raise ValueError(_common.NO_LOCATIONS)
-    batch = _nearby(chain, X)
-    points, geographic = _common.locations(batch)
-    return points[batch.rows], geographic
+    return _common.locations(chain.results.training.sources, _inputs(chain, X))
 
 
 def _classes(estimator: Any, pos_label: Any) -> tuple[list[Any], Any]:
@@ -64,7 +62,7 @@ def predicted(estimator: Any, X: Any, y: Any, kind: str, pos_label: Any) -> tupl
                 f"{type(chain.model).__name__} has no lag that varies over the map. Use "
                 "LocalLagRegressor or LocalLagClassifier."
             )
-        batch = _nearby(chain, X)
+        batch = chain.results.join(check_rows(chain.model, chain.transform(X)), hops=1)
         return chain.results.local_lags(batch, batch.origin)[batch.rows], kind, "Local lag"
     if is_classifier(estimator):
         mapped = _classes(estimator, pos_label)[1]
@@ -115,9 +113,9 @@ def beyond(estimator: Any, X: Any, distance: float) -> Array:
             "max_distance needs a model that knows where its training rows are. Set the far "
             "values to NaN yourself, and draw them with MapDisplay.from_predictions."
         )
-    training, source, batch = chain.results.training, sources[name], _nearby(chain, X)
+    training, source = chain.results.training, sources[name]
     observed = source.points(training.inputs[name])[training.labelled]
-    nearest = tree_of(observed).query(source.points(batch.inputs[name])[batch.rows])[0]
+    nearest = tree_of(observed).query(source.points(_inputs(chain, X)[name]))[0]
     is_far = ~(nearest <= (chord(distance) if source.spherical else distance))
     if is_far.all():
         raise ValueError(

@@ -26,7 +26,7 @@ from sklearn_spatial._types import Array
 # The step is the mode's standard deviation, but at most about this: exp(η) bends over one unit.
 _MAX_STEP = 0.5
 # Nodes are added until the integrand has fallen to this share of its peak.
-_TAIL = 1e-9
+_TAIL, _MAX_NODES = 1e-9, 700
 _MAX_ETA = 300.0
 
 
@@ -83,7 +83,9 @@ def _integrate(y: Array, k: Array, a: float, mean: Array, variance: Array, out: 
         step = (1 / v + curvature + _MAX_STEP**-2) ** -0.5
         for signed in (step, -step):
             d, power, growth, factor, weight = 0.0, 1.0, 0.0, math.expm1(signed), 1.0
-            while weight > _TAIL and mode + d < _MAX_ETA + 50:
+            for _ in range(_MAX_NODES):
+                if not weight > _TAIL:
+                    break
                 # exp(d) and exp(d) - 1 are each kept to full precision.
                 d, power, growth = d + signed, power + factor * power, growth + factor * power
                 ratio = (1 + a * rate * power) / (1 + a * rate)
