@@ -19,6 +19,7 @@ from sklearn_spatial._data.places import locate
 from sklearn_spatial._data.targets import is_known
 from sklearn_spatial._estimators.docstrings import documented
 from sklearn_spatial._rows.ids import check_target_index
+from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._rows.table import Rows
 from sklearn_spatial._types import Array
 from sklearn_spatial.model_selection._base import PASSAGES
@@ -80,7 +81,7 @@ def _means(codes: Array, points: Array, size: int = 0) -> Array:
 
 def _cells(points: Array | None, groups: Any, n: int) -> Array:
     if groups is not None:
-        codes = pd.factorize(np.asarray(groups), use_na_sentinel=False)[0]
+        codes = pd.factorize(read_labels(np.asarray(groups), "groups").codes)[0]
         if codes.max() < _FEW_GROUPS - 1:
             warnings.warn(
                 f"With fewer than {_FEW_GROUPS} groups the errors are mostly chance. Use smaller "
@@ -193,7 +194,7 @@ def compare_models(
     check_consistent_length(X, y, groups)
     has_classes, strata = any(map(is_classifier, models.values())), y
     known = is_known(y) if np.size(y) == len(y) else np.ones(len(y), bool)
-    if has_classes and not known.all():
+    if has_classes and (not known.all() or np.asarray(y).dtype == object):
         strata = np.where(known, pd.factorize(np.asarray(y, object).ravel())[0], -1)
     cv, rows = check_cv(cv, strata, classifier=has_classes), np.arange(len(y))
     splits = [

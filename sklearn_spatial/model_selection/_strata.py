@@ -3,13 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from sklearn_spatial._graph.links import groups_of
 from sklearn_spatial._graph.order import lexical_order
 from sklearn_spatial._rows.frames import as_pandas
-from sklearn_spatial._rows.ids import label_ranks
+from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._types import Array, Csr
 
 MOST_STRATA = 100
@@ -22,10 +21,8 @@ def read_classes(y: Any) -> tuple[Array, Array]:
     labels = np.asarray(as_pandas(y))
     if labels.size != len(labels):
         raise ValueError(f"stratify=True needs one class a row, but y has shape {labels.shape}.")
-    labels = labels.ravel()
-    codes, known = np.full(len(labels), -1), ~pd.isna(labels)
-    codes[known] = label_ranks(pd.Index(labels[known]))
-    classes = labels[known][np.unique(codes[known], return_index=True)[1]]
+    codes, levels, _ = read_labels(labels.ravel(), "y")
+    classes = np.asarray(levels)
     if len(classes) > MOST_STRATA or (classes.dtype.kind == "f" and (classes % 1).any()):
         raise ValueError(
             f"stratify=True needs at most {MOST_STRATA} classes, but y has {len(classes):,} values "

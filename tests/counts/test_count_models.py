@@ -66,6 +66,9 @@ def test_without_space_the_fit_is_statsmodels(family):
     assert_allclose([model.log_likelihood_, model.aic_], [peer.llf, peer.aic])
     expected = peer.predict() * (SIZES if family == "binomial" else 1)
     assert_allclose(model.predict(sample.data), expected, rtol=1e-5)
+    doubled = sample.data.assign(**{size_of(family): 2 * SIZES})
+    change = inspection.scenario(model, sample.data, doubled).loc["all", "change"]
+    assert_allclose(change, expected.mean(), rtol=1e-5)
     if family != "negative_binomial":
         glm = peer
         if family == "poisson":
@@ -203,6 +206,14 @@ def test_overdispersion_is_named_with_its_cure():
         summary = make("poisson", sample.W).fit(sample.data, sample.target).summary()
         assert "on the expected count" in summary
         assert ("overdispersed" in summary) == (family != "poisson")
+
+
+def test_a_field_on_heavily_overdispersed_counts_converges():
+    sample = draw("negative_binomial", alpha=4, intercept=1, coef=(1, -1))
+    X = sample.data.join(sample.coords).assign(row=range(N))
+    field = MaternField(XY, range=0.3, resolution=0.1)
+    model = make("poisson", field=field, random_effects="row").fit(X, sample.target)
+    assert 1 < model.coef_table().loc["scale(row)", "coef"] < 4
 
 
 def test_a_feature_that_marks_only_zeros_is_named():

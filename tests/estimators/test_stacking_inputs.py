@@ -146,3 +146,12 @@ def test_a_label_without_weight_says_nothing_and_class_weights_multiply_the_odds
     assert_allclose(odds(y ^ ~trusted, 7.0 * trusted), plain, atol=1e-6)
     assert_allclose(odds(y, 1.0 * trusted, class_weight={True: 5}), plain + np.log(5), atol=1e-6)
     assert_allclose(odds(y, trusted * np.where(y, 5, 1)), plain + np.log(5), atol=1e-6)
+
+
+def test_too_many_classes_and_mistyped_text_are_refused():
+    rows = pd.DataFrame({"a": np.arange(402.0)})
+    with pytest.raises(ValueError, match="201 classes.*limit is 200"):
+        SpatialStackingClassifier().fit(rows, np.arange(402) // 2)
+    for values, words in ((["oak", "oak ", "ash"], "spellings"), (["1.5", "2.5", "-"], "numbers")):
+        with pytest.raises(ValueError, match=words):
+            SpatialStackingClassifier().fit(rows.assign(b=values * 134), np.arange(402) % 2)

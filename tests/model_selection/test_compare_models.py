@@ -138,3 +138,13 @@ def test_locations_come_from_a_recipe_and_workers_agree(capsys):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         compare_models(**{"models": MODELS, "X": X, "y": y, "coords": COORDS} | options)
+
+
+def test_classes_as_intervals_or_object_booleans_are_scored():
+    for labels in (pd.qcut(X["x0"] + X["x1"], 2), (y > 0).astype(object)):
+        models = {"ours": SpatialLogitLGMM()}
+        found, expected = (
+            compare_models(models, X, each, cv=FOLDS, coords=COORDS)
+            for each in (labels, pd.factorize(labels, sort=True)[0])
+        )
+        assert_allclose(found["score"], expected["score"])

@@ -155,6 +155,10 @@ class CountResults(LikelihoodResults[Count]):
         return table
 
     @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    @property
     def effects_are_on(self) -> str:
         return "the expected " + ("successes" if isinstance(self.family, Binomial) else "count")
 

@@ -6,7 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from sklearn_spatial._rows.labels import read_labels
 from sklearn_spatial._rows.table import Rows
+from sklearn_spatial._rows.variable import check_not_numbers
 from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
@@ -30,23 +32,24 @@ def _kind(column: pd.Series) -> str | None:
     return None if numbers.notna().all() and is_continuous else TEXT
 
 
-def _levels(column: pd.Series, kind: str) -> list[Any]:
+def _levels(column: pd.Series, kind: str, name: str) -> list[Any]:
     """Return the levels as plain objects, which any later pandas can read."""
     if kind == TEXT:
-        return sorted(column.dropna().unique().tolist(), key=str)
+        found = read_labels(column, f"Column {name!r} of X").levels
+        if pd.to_numeric(found, errors="coerce").isna().any():  # Else they are codes.
+            check_not_numbers(found, name, "make it a categorical")
+        return sorted(found.tolist(), key=str)
     levels = column.cat.categories
     return (levels.astype(str) if isinstance(levels, pd.IntervalIndex) else levels).tolist()
 
 
-def _codes(column: pd.Series, levels: list[Any]) -> Array:
-    codes, found = pd.factorize(column)
-    known = pd.Index(levels, dtype=object)
-    positions = known.get_indexer(pd.Index(found).astype(object))
+def _codes(column: pd.Series, levels: list[Any], name: str) -> Array:
+    found = read_labels(column, what := f"Column {name!r} of X")
     # The same level may come as a number once, and as text another time.
-    by_text = {str(level): k for k, level in enumerate(levels)}
-    for k in np.flatnonzero(positions < 0):
-        positions[k] = by_text.get(str(found[k]), UNKNOWN)
-    return np.append(positions, UNKNOWN)[codes]
+    by_text = {str(level): level for level in levels}
+    renamed = pd.Index([by_text.get(str(each), each) for each in found.levels], dtype=object)
+    positions = found._replace(levels=renamed).positions_in(pd.Index(levels, dtype=object), what)
+    return np.append(positions, UNKNOWN)[found.codes]
 
 
 @record("stacking_encoding", formerly={"gappy": "incomplete"})
@@ -65,7 +68,7 @@ class Encoding:
     def of(cls, rows: Rows, columns: list[int]) -> Self:
         frame, names = rows.frame(columns), rows.feature_names(columns)
         kinds = {j: kind for j in range(len(columns)) if (kind := _kind(frame.iloc[:, j]))}
-        levels = {j: _levels(frame.iloc[:, j], kind) for j, kind in kinds.items()}
+        levels = {j: _levels(frame.iloc[:, j], kind, names[j]) for j, kind in kinds.items()}
         values = cls(columns, names, kinds, levels, np.zeros(0), [])._read(rows)
         medians = pd.DataFrame(values).median().fillna(0).to_numpy()
         incomplete = np.flatnonzero(np.isnan(values).any(axis=0)).tolist()
@@ -79,7 +82,7 @@ class Encoding:
         numbers = [j for j in range(len(self.columns)) if j not in self.levels]
         values[:, numbers] = rows.features([self.columns[j] for j in numbers], allow_nan=True)
         for j, levels in self.levels.items():
-            values[:, j] = _codes(rows.frame([self.columns[j]]).iloc[:, 0], levels)
+            values[:, j] = _codes(rows.frame([self.columns[j]]).iloc[:, 0], levels, self.names[j])
         return values
 
     def features(self, rows: Rows) -> Array:
