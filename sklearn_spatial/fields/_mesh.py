@@ -129,7 +129,7 @@ class Mesh:
         areas = np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
         products = np.einsum("tai,tbi->tab", edges, edges) / (4 * areas[:, None, None])
         at = np.repeat(corners, 3, axis=1).ravel(), np.tile(corners, 3).ravel()
-        stiffness = sparse.csr_array((products.ravel(), at), (m, m))
+        stiffness = sparse.coo_array((products.ravel(), at), (m, m)).tocsr()
         true_areas = areas / self.plane.magnification(self.nodes[corners].mean(axis=1)) ** 2
         return FiniteElements(np.bincount(corners.ravel(), np.repeat(true_areas / 3, 3)), stiffness)
 

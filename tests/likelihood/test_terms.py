@@ -274,3 +274,8 @@ def test_a_new_row_at_a_shared_address_keeps_the_labels_there():
     y = np.random.default_rng(0).random(300) < shares
     model = SpatialLogitML(field=MaternField(PLACE, range=0.1)).fit(villages, y)
     assert np.corrcoef(model.predict_proba(villages)[:, 1], shares)[0, 1] > 0.8
+
+
+def test_an_outlying_feature_does_not_make_a_prediction_certain(logit):
+    chances = logit.predict_proba(NEW[:2].assign(a=[-1e3, -1e6], b=0.0, x=0.5, y=0.5, g=0))[:, 1]
+    assert chances[0] == chances[1] > 0

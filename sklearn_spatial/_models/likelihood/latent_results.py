@@ -115,6 +115,7 @@ class LatentResults(LagResults, Generic[Kind]):
         return None if self.added.random_names and self.training.linked else super().links_needed()
 
     def clip(self, own_features: Array) -> Array:
+        # Without a graph the training units keep the features that their sites were fitted with.
         return super().clip(own_features) if self.training.linked else own_features
 
     def evaluate(
@@ -127,7 +128,11 @@ class LatentResults(LagResults, Generic[Kind]):
         # Without a graph the rows are independent given the field, and can be taken in chunks.
         if self.added.mesh is None or self.training.linked or not self.uses_labels:
             return super().evaluate(X, jointly, rowwise, distant)
-        return score_rowwise(self.matcher, X, rowwise, None, self.options.verbose, True)
+
+        def chunk(batch: RowwiseBatch) -> Array:
+            return rowwise(replace(batch, features=LagResults.clip(self, batch.features)))
+
+        return score_rowwise(self.matcher, X, chunk, None, self.options.verbose, True)
 
     def latent(self, batch: Batch) -> tuple[Array, Array]:
         """Return the mean and the variance of each row's latent outcome, without its own label."""
