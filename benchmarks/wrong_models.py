@@ -1,5 +1,6 @@
 """What each estimator makes of the lag when its model is wrong, and whether the tests notice."""
 
+import re
 from functools import lru_cache
 from itertools import product
 from typing import Any
@@ -29,7 +30,8 @@ TRUTHS = {
     "uneven variance": 0.5,
 }
 NUGGET, BOTH = "SpatialProbitML(nugget=True)", "SpatialProbitML(W, error_W)"
-MODELS = [name for name in sklearn_spatial.__all__ if name[0].isupper() and "Stacking" not in name]
+LEFT_OUT = re.compile("^[a-z_]|Stacking|Binomial|Poisson")
+MODELS = [name for name in sklearn_spatial.__all__ if not LEFT_OUT.search(name)]
 MODELS[5:5] = [NUGGET, BOTH]
 
 

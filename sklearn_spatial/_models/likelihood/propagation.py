@@ -48,7 +48,7 @@ class Sites:
         """Return the slope of each site's log, at a vector that begins with the units."""
         return self.shift - self.precision * latent[: len(self.shift)]
 
-    def towards(self, other: "Sites", step: float) -> "Sites":
+    def towards(self, other: "Sites", step: float | Array) -> "Sites":
         return Sites(
             self.precision + step * (other.precision - self.precision),
             self.shift + step * (other.shift - self.shift),
@@ -155,7 +155,10 @@ class Propagation:
             prior_gradient = self.prior.root_transposed.apply(residual) / scale
             site_gradient = sites.gradient(mean - scale * prior_gradient)
             cavity = mean[:n] - variance * site_gradient / (1 + scale * sites.precision), variance
-            sites = Sites.matching(*cavity, self.labels.tilt(*cavity, self.parameters))
+            found = Sites.matching(*cavity, self.labels.tilt(*cavity, self.parameters))
+            # A site much narrower than its cavity magnifies that error too, and waits for a sweep.
+            is_far = variance * (site_gradient / (1 + scale * sites.precision)) ** 2 > 25
+            sites = found.towards(sites, is_far) if is_far.any() else found
             if gain < _LEAST_GAIN * (first := first or gain):
                 break
         return sites
