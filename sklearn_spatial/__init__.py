@@ -15,7 +15,7 @@ from sklearn_spatial._estimators.local import LocalLagClassifier, LocalLagRegres
 from sklearn_spatial._estimators.multinomial import SpatialMultinomialGMM, SpatialMultinomialLGMM
 from sklearn_spatial._estimators.stacking import SpatialStackingClassifier
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "SpatialLogitLGMM",
