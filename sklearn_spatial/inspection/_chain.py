@@ -103,6 +103,8 @@ class Chain:
         # Without weights no row is recognised, but the training rows still have their weights.
         if not training.sources and len(batch.rows) == len(training.order):
             units = np.argsort(training.order)
-            if np.array_equal(batch.features[batch.rows], training.features[units]):
+            pairs = [(batch.features, training.features)]
+            pairs += [(values, training.columns[name]) for name, values in batch.columns.items()]
+            if all(np.array_equal(new[batch.rows], old[units], True) for new, old in pairs):
                 batch = replace(training_batch(training), rows=units)
         return batch

@@ -22,6 +22,7 @@ from sklearn_spatial import (
     SpatialLogitGMM,
     SpatialLogitML,
     SpatialMultinomialGMM,
+    SpatialPoissonML,
     SpatialProbitGMM,
     SpatialProbitML,
 )
@@ -245,3 +246,10 @@ def test_a_factor_costs_the_same_few_runs_of_the_steps_whatever_its_levels():
     assert len(table) == 14 and runs.count(N) == 2
     shares = [pipe.predict_proba(given.assign(zone=f"z{k:02}"))[:, 1].mean() for k in range(15)]
     np.testing.assert_allclose(table["total"], np.array(shares[1:]) - shares[0], atol=1e-7)
+
+
+def test_a_scenario_without_a_graph_follows_the_exposure():
+    given = NUMBERS.assign(people=X["age"])
+    model = SpatialPoissonML(exposure="people").fit(given, (3 * LATENT.clip(0)).round())
+    change = scenario(model, given, given.assign(people=1.1 * given["people"])).loc["all", "change"]
+    assert change == pytest.approx(0.1 * model.predict(given).mean())
