@@ -3,6 +3,8 @@
 import sys
 from pathlib import Path
 
+from sphinx_gallery.sorting import ExplicitOrder
+
 import sklearn_spatial
 
 sys.path.append(str(Path(__file__).parent / "_extensions"))
@@ -35,11 +37,12 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 
+STUDIES = ["tune_radius", "tune_and_compare", "spillover_or_shared", "predict_grid"]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in STUDIES] + ["*"]),
     "abort_on_example_error": True,
     "capture_repr": ("_repr_html_",),
     "ignore_repr_types": r"sklearn",

@@ -1,15 +1,18 @@
-"""How does land change use, and what would a subsidy to forest do?
-
-Each period, a parcel takes the use with the best return, given its slope, its last use and its
-neighbours' choices. Steep land cannot be farmed, and urban land stays urban. The data are
-simulated, so the results can be held against the truth.
 """
+Land-use change
+===============
 
-import argparse
-from pathlib import Path
+How does land move between farm, forest and town, and what would a subsidy to forest do?
+
+Every five years, each of 1,500 parcels takes the use with the best return, given the rents, its
+slope, its last use and its neighbours. Steep land cannot be farmed, and urban land stays urban.
+The data are simulated, with a lag of 0.4 and a coefficient of 0.8 on the rent. The script has the
+function that draws them; this page leaves it out.
+"""
 
 import numpy as np
 import pandas as pd
+from matplotlib import pyplot as plt
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from sklearn.neighbors import kneighbors_graph
@@ -19,6 +22,7 @@ from sklearn_spatial.inspection import average_prediction, scenario
 from sklearn_spatial.plot import MapDisplay
 from sklearn_spatial.weights import KNNWeights
 
+# sphinx_gallery_start_ignore
 PARCELS, YEARS, NEIGHBOURS = 1_500, [2005, 2010, 2015, 2020], 6
 USES = np.array(["farm", "forest", "urban"])
 RENTS = [f"rent_{use}" for use in USES]
@@ -53,40 +57,60 @@ def simulate(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.Series]:
     return X, pd.Series(np.concatenate(uses), X.index, name="use")
 
 
-def main(folder: Path) -> None:
-    X, use = simulate(np.random.default_rng(0))
-    model = SpatialMultinomialGMM(
-        KNNWeights(NEIGHBOURS, ["x", "y"]),
-        formula="slope + before",
-        alternatives={"rent": dict(zip(USES, RENTS, strict=True))},
-        available={"farm": "can_farm", "forest": "can_forest"},
-        period="year",
-        pool_lags=True,
-        conditional=False,
-    ).fit(X, use)
-    print(model.summary())
-    print(f"The true lag is {RHO}, and the true coefficient of the rent is {RENT}.\n")
+# sphinx_gallery_end_ignore
+X, use = simulate(np.random.default_rng(0))
+print(X.head(3).round(2).to_string())
 
-    print("A rent raises its own use and lowers the others:")
-    print(model.effects(variables=["rent_forest"]).iloc[:, :6].round(4), end="\n\n")
+# %%
+# The model
+# ---------
+# ``X`` has a row for each parcel and year. Each use has its own rent, and ``alternatives`` gives
+# the three columns one coefficient. ``available`` names the columns that say what a parcel may
+# become. With ``conditional=False`` predictions use features only, as a scenario must.
 
-    print("The transition matrix, from the row's use to the column's, with 95% intervals:")
-    transitions = average_prediction(model, X, by="before")
-    cells = transitions.apply("{0.estimate:.3f} [{0.ci_low:.3f}, {0.ci_high:.3f}]".format, axis=1)
-    print(cells.unstack("class"), end="\n\n")
+model = SpatialMultinomialGMM(
+    KNNWeights(6, ["x", "y"]),
+    formula="slope + before",
+    alternatives={"rent": {"farm": "rent_farm", "forest": "rent_forest", "urban": "rent_urban"}},
+    available={"farm": "can_farm", "forest": "can_forest"},
+    period="year",
+    pool_lags=True,
+    conditional=False,
+).fit(X, use)
+print(model.coef_table().loc[["rent", "rho"], ["coef", "ci_low", "ci_high"]].round(2))
 
-    latest = X.loc[[YEARS[-1]]]
-    subsidised = latest.assign(rent_forest=latest["rent_forest"] + 0.5 * (latest["x"] < 4))
-    print("A subsidy of 0.5 to forest in the west changes the uses' shares by:")
-    print(scenario(model, latest, subsidised).round(4))
+# %%
+# Both intervals hold the truth. A higher rent raises the probability of its own use, mostly at the
+# cost of farming, and about a third of the effect falls on other parcels.
 
-    display = MapDisplay.from_scenario(model, latest, subsidised, pos_label="forest")
-    folder.mkdir(parents=True, exist_ok=True)
-    display.figure_.savefig(folder / "land_use_change.png", dpi=110)
-    print(f"Wrote land_use_change.png to {folder}")
+print(model.effects(variables=["rent_forest"])[["direct", "indirect", "total"]].round(3))
 
+# %%
+# The transition matrix
+# ---------------------
+# It is the mean prediction by last use: from the row's use to the column's, with 95% intervals.
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", nargs="?", type=Path, default=Path(), help="for the map")
-    main(parser.parse_args().folder)
+transitions = average_prediction(model, X, by="before")
+cells = transitions.apply("{0.estimate:.3f} [{0.ci_low:.3f}, {0.ci_high:.3f}]".format, axis=1)
+print(cells.unstack("class").to_string())
+
+# %%
+# A subsidy
+# ---------
+# We raise the rent of forest by 0.5 in the west, in the last period.
+
+latest = X.loc[[2020]]
+subsidised = latest.assign(rent_forest=latest["rent_forest"] + 0.5 * (latest["x"] < 4))
+print(scenario(model, latest, subsidised).round(4))
+
+display = MapDisplay.from_scenario(model, latest, subsidised, pos_label="forest")
+display.ax_.axvline(4, color="black", linewidth=0.8)
+display.ax_.set_title("A subsidy to forest, left of the line")
+plt.show()
+
+# %%
+# The answer
+# ----------
+# Nearly nine in ten rural parcels keep their use from one period to the next. The subsidy raises
+# the share of forest by about five points where it is paid, and by two over the whole map, nearly
+# all of it taken from farms. Beyond the line it changes almost nothing.

@@ -1,7 +1,9 @@
-"""Choose the neighbours' radius for a spatial logit on 25,357 house sales.
+"""
+A first search
+==============
 
-Does a house have an attached garage? The search scores four radii on held-out sales, beside a
-logit that knows nothing of space. The first run also compiles a few loops.
+Does a house have an attached garage? We choose the neighbours' radius for a spatial logit on 25,357
+sales, and compare it with a plain logit. The first run also compiles a few loops.
 """
 
 from sklearn.linear_model import LogisticRegression
