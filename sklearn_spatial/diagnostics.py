@@ -249,7 +249,8 @@ def wald_test(model: Any, constraints: Any) -> pd.Series:
     results = inference_of(chain.model)
     table = report.coef_table(results, 0.05)
     known = table["std_err"].notna().to_numpy()
-    R, q = read_constraints(constraints, chain.term_names(table.index), known)
+    smooth = np.isin([f"s({label})" for label in table.index], getattr(results, "smooth_names", []))
+    R, q = read_constraints(constraints, chain.term_names(table.index), known, smooth)
     for text in results.warnings:  # Those of the fit, such as a lag on its boundary.
         if not text.startswith("The linearised estimate"):  # A replaced fit is a good one.
             warnings.warn(f"The p-value may not hold. {text}", stacklevel=2)

@@ -58,7 +58,7 @@ def cautions(results: LagResults, table: pd.DataFrame) -> list[str]:
         found.append(
             f"For {examples(rescaled, 4)}, z and the stars do not follow from the estimate over "
             "its standard error. The test and the interval are taken on a scale on which the "
-            "estimate is nearer to normal, without the uncertain scale of the noise."
+            "estimate is nearer to normal: for a coefficient, one without the noise's own scale."
         )
     return list(dict.fromkeys(found))
 

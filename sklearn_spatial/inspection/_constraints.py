@@ -17,8 +17,13 @@ _FORM = 'Write linear equations and names, as in "a = 2 * b, rho = 0, wall".'
 Token = str | list[str]
 
 
-def read_constraints(given: Any, names: TermNames, known: Array) -> tuple[Array, Array]:
-    """Return R and q of ``R @ estimates = q``. Only the ``known`` rows count in a group."""
+def read_constraints(
+    given: Any, names: TermNames, known: Array, smooth: Array
+) -> tuple[Array, Array]:
+    """Return R and q of ``R @ estimates = q``.
+
+    Only the ``known`` rows count in a group. The ``smooth`` ones have a spline beside them.
+    """
     if isinstance(given, Mapping):
         given = [f"{key} = {value}" for key, value in given.items()]
     if isinstance(given, list | tuple) and all(isinstance(each, str) for each in given):
@@ -30,6 +35,12 @@ def read_constraints(given: Any, names: TermNames, known: Array) -> tuple[Array,
     for tokens in filter(None, _split(_tokens(given, names), ",")):
         if len(tokens) == 1 and isinstance(tokens[0], list):
             group = names.rows(tokens[0][0], whole=True)
+            if smooth[group].any():
+                raise ValueError(
+                    f"{tokens[0][0]!r} has a smooth term, which a Wald test would leave out. Use "
+                    "likelihood_ratio_test against a fit without the variable; or test its linear "
+                    f'part alone, with "{names.labels[group[0]]} = 0".'
+                )
             group = [at for at in group if known[at]] or group
             rows += list(np.eye(len(known) + 1)[[at for at in group if at not in tested]])
             tested.update(group)

@@ -247,6 +247,9 @@ def test_a_variance_is_tested_at_the_boundary():
     with pytest.raises(ValueError, match="boundary.*likelihood_ratio_test"):
         wald_test(large, "scale(zone) = 0")
     smooth = SpatialProbitML(random_effects="zone", smooth=["age"]).fit(given, SOLD)
+    with pytest.raises(ValueError, match="smooth term, which a Wald test would leave out"):
+        wald_test(smooth, "age")
+    assert wald_test(smooth, "age = 0, size")["df"] == 2
     statistic, df, p = likelihood_ratio_test(small, smooth)
     assert df == 2 and p == pytest.approx(stats.chi2.sf(statistic, [1, 2]) @ [0.5, 0.25])
     other = SpatialProbitML(random_effects="zone", smooth=["age"]).fit(
