@@ -24,6 +24,8 @@ _SWEEPS_PER_STEP = 30
 _CERTAIN = -0.01
 # From this many units on, a step shorter than this may interpolate the determinant.
 _MANY, _SHORT_STEP = 2_000, 0.1
+# The information on the log of a standard deviation: about twice its term's degrees of freedom.
+_WEAK = 25.0
 # In standard deviations of the noise, and in usual distances from a column's median.
 _OUTLYING = 20.0
 
@@ -180,6 +182,16 @@ def fit_likelihood(
         )
         if other.value > best.value + 1e-3:
             best, n_iter, converged = other, more, has_converged
+
+    # 5. A weakly determined variance can have a second maximum at zero.
+    for j in k + np.flatnonzero(likelihood.is_variance & (not is_local)):
+        at_zero = np.where(np.arange(len(best.u)) == j, likelihood.bounds[0], best.u)
+        if best.u[j] > at_zero[j] + 0.1 and best.curvature[j, j] < _WEAK:
+            other = evaluate(at_zero, best, 0.02)
+            if other.value > best.value - 0.5 and other.gradient[j] < 0:
+                other, _, has_converged = ascend(other, max_iter)
+                if other.value > best.value + 1e-3:
+                    best, converged = other, has_converged
 
     # The neighbours' features can separate classes that a unit's own do not. Where its own do, a
     # lag may still give a finite coefficient, which then rests on the neighbours alone.
