@@ -1,6 +1,5 @@
 """The models of counts: the lag's bias and coverage, held-out deviance beside GPBoost, and cost."""
 
-import sys
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -99,8 +98,10 @@ def real_tasks() -> Iterator[tuple[str, str, pd.DataFrame, pd.Series]]:
         yield "Gambia's villages", "binomial", X, villages["pos"].sum()["pos"]
 
 
-def by_gpboost(family: str, train: pd.DataFrame, y: pd.Series, test: pd.DataFrame) -> Any:
-    """Use an exponential covariance: exact on few places, and else Vecchia's approximation."""
+def by_gpboost(
+    family: str, train: pd.DataFrame, y: pd.Series, test: pd.DataFrame, shape: float
+) -> Any:
+    """Use a Matérn covariance: exact on few places, and else Vecchia's approximation."""
     import gpboost
 
     own = train.drop(columns=[*PLACE, "exposure", "trials"], errors="ignore")
@@ -114,7 +115,8 @@ def by_gpboost(family: str, train: pd.DataFrame, y: pd.Series, test: pd.DataFram
         options = {"weights": train["trials"].to_numpy(float)}
     process = gpboost.GPModel(
         gp_coords=train[PLACE].to_numpy(),
-        cov_function="exponential",
+        cov_function="matern",
+        cov_fct_shape=shape,
         likelihood="binomial_logit" if is_binomial else family,
         matrix_inversion_method="cholesky",
         num_parallel_threads=1,
@@ -137,17 +139,19 @@ def by_gpboost(family: str, train: pd.DataFrame, y: pd.Series, test: pd.DataFram
 def real(samples: int) -> None:
     """Mean held-out deviance over five shuffled folds, and CPU seconds for a fold."""
     rows: list[dict[str, object]] = []
-    for name, family, X, y in real_tasks():
+    for name, family, X, y in (task for task in real_tasks() if task[1] in MODELS):
         rows.append({"data": name, "family": family})
         terms: dict[str, Any] = {"plain": {}, "lag": {"W": KNNWeights(8, PLACE)}}
-        terms |= {"field": {"field": MaternField(PLACE)}, "GPBoost": None}
+        terms |= {"field": {"field": MaternField(PLACE)}, "GPBoost": 0.5}
+        if len(y) < 100:  # Our smoothness needs Bessel functions, which take minutes on more rows.
+            terms["GPBoost, smoothness 1"] = 1.0
         for label, options in terms.items():
             expected, start = np.zeros(len(y)), time.process_time()
             data = X.drop(columns=PLACE) if label == "plain" else X
             for train, test in KFold(5, shuffle=True, random_state=0).split(X):
                 known, new = (data.iloc[train], y.iloc[train]), data.iloc[test]
-                if options is None:
-                    expected[test] = by_gpboost(family, *known, new)
+                if isinstance(options, float):
+                    expected[test] = by_gpboost(family, *known, new, options)
                 else:
                     model = clone(MODELS[family]).set_params(**options)
                     expected[test] = model.fit(*known).predict(new)
@@ -155,7 +159,6 @@ def real(samples: int) -> None:
             if family == "binomial":
                 deviance += 2 * special.kl_div(X["trials"] - y, X["trials"] - expected)
             rows[-1][label] = f"{deviance.mean():.3f} ({(time.process_time() - start) / 5:.1f} s)"
-            print(name, family, label, rows[-1][label], file=sys.stderr)
     print_table(rows)
 
 
@@ -185,7 +188,9 @@ PARTS = {part.__name__: part for part in (lag, intervals, real, cost)}
 if __name__ == "__main__":
     parser = sample_count(__doc__, 150)
     parser.add_argument("--part", choices=PARTS, help="run one table only")
+    parser.add_argument("--families", nargs="+", choices=MODELS, default=list(MODELS))
     arguments = parser.parse_args()
+    MODELS = {family: MODELS[family] for family in arguments.families}
     with counting_warnings():
         for name in [arguments.part] if arguments.part else PARTS:
             PARTS[name](arguments.samples)
