@@ -64,6 +64,11 @@ def test_without_a_lag_it_is_two_stage_least_squares_with_the_usual_tests():
     assert f"(Hansen J) {sm.OLS(root @ OWN, root @ FEATURES.to_numpy()).fit().ssr:.3f}" in summary
 
 
+def test_with_a_lag_the_linear_model_tests_the_spare_instruments_alone():
+    model = spatial.SpatialLagRegressor(W, **IV).fit(X, latent(0.4))
+    assert model.summary().statistics.loc["Over-identification (Hansen J)", "df"] == 1
+
+
 def test_lags_by_period_and_weights_solve_the_dense_equations():
     weights, periods = rng.uniform(0.5, 2, N), np.arange(N) % 2
     table = X.assign(period=periods, east=SAMPLE.coords.iloc[:, 0], north=SAMPLE.coords.iloc[:, 1])

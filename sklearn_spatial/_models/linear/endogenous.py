@@ -112,6 +112,16 @@ class FirstStage:
         return self._bases[1]
 
     @cached_property
+    def slopes(self) -> Array:
+        """The coefficients of the endogenous features on `outside`."""
+        return (self.weights * self.outside.T) @ self.training.features[:, self.positions]
+
+    @property
+    def spare(self) -> Array:
+        """The combinations of the instruments that explain nothing of the endogenous features."""
+        return self.outside @ np.linalg.svd(self.slopes)[0][:, len(self.positions) :]
+
+    @cached_property
     def residuals(self) -> Array:
         values = self.training.features[:, self.positions]
         return values - self.basis @ ((self.weights * self.basis.T) @ values)
@@ -131,7 +141,7 @@ class FirstStage:
                 "the same term of an instrument as a column."
             )
         values = self.training.features[:, self.positions]
-        slopes = (self.weights * self.outside.T) @ values
+        slopes = self.slopes
         sizes = np.sqrt(self.weights @ self.residuals**2 + np.sum(slopes**2, axis=0))
         if np.linalg.svd(slopes / np.maximum(sizes, 1e-300), compute_uv=False)[-1] < 1e-5:
             raise ValueError(
@@ -153,8 +163,7 @@ class FirstStage:
         Montiel Olea and Pflueger's effective F, which inverts no covariance.
         """
         outside, weights, (n, m) = self.outside, self.weights, self.residuals.shape
-        slopes = (weights * outside.T) @ self.training.features[:, self.positions]
-        q, found = len(slopes), []
+        slopes, q, found = self.slopes, outside.shape[1], []
         for j in range(m):
             others, contrast = np.arange(m) != j, np.ones(m)
             contrast[others] = -np.linalg.lstsq(slopes[:, others], slopes[:, j], rcond=None)[0]

@@ -221,9 +221,7 @@ class LinearResults(UnitLagResults):
             return ChiSquare(0.0, 0)
         if self.is_penalised or not self.training.labelled.all():
             return ChiSquare(omitted="it needs every target, and no penalty")
-        return linear_lagged_features(
-            self.two_stage, self._regressors, stage.outside, self.clusters
-        )
+        return linear_lagged_features(self.two_stage, self._regressors, stage.spare, self.clusters)
 
     def residual_tests(self) -> dict[str, ChiSquare]:
         """Test for dependence among the residuals, and for lagged features that they follow."""
