@@ -200,6 +200,14 @@ def test_cautions_are_notes():
     assert "Note" not in str(model_table({"scaled": scaled}, effects=True))
 
 
+def test_the_scale_of_a_random_term_has_no_stars():
+    model = sklearn_spatial.SpatialTobitML(lower=None, formula="scale(age)", random_effects="zone")
+    model.fit(ZONED, LATENT + 2 * ZONED["age"] + ZONED["zone"] % 7)
+    assert model.coef_table().loc["scale(zone)", "p_value"] < 0.05
+    column = model_table({"a": model})["a"]
+    assert "*" not in column["scale(zone)"] and "*" in column["scale(age)"]
+
+
 def test_a_robust_result_with_bare_arrays_keeps_its_names():
     rows = NUMBERS.set_axis(["x1", "x2"], axis=1)
     fit = OLS(LATENT, add_constant(rows)).fit()

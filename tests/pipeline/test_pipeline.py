@@ -148,7 +148,7 @@ def test_polars_keeps_its_names_and_gains_no_index():
     pipe = make_pipeline(StandardScaler(), model(cluster="wall"))
     assert_same(pipe, frame, SCALED, aside=[*PLACES, "wall"], cluster="wall")
     assert pipe[:-1].transform(frame).schema == frame.schema
-    with pytest.raises(ValueError, match="which unit each row is"):
+    with pytest.raises(ValueError, match="99 rows, and W has 240 units"):
         make_pipeline(StandardScaler(), model(GRAPH)).fit(frame[:99, NUMBERS], y[:99])
 
 
