@@ -56,7 +56,9 @@ def test_moments_means_and_distribution_functions(case):
         found = family.cdf(y, mean, variance, parameters, size)[i]
         assert_allclose(found, given.cdf(y[i]) @ normal, atol=1e-3)
         found = family.response(mean, variance, parameters, size)[i, 0]
-        assert_allclose(found, given.mean() @ normal, rtol=1e-3)
+        inverse_link = special.expit if case == "binomial" else np.exp
+        expected = size[i] * inverse_link(mean[i] + deviation * GRID) @ normal
+        assert_allclose(found, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("case", CASES)
