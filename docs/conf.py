@@ -37,15 +37,23 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 toc_object_entries_show_parents = "hide"
 
-STUDIES = ["tune_radius", "tune_and_compare", "spillover_or_shared", "predict_grid"]
+STUDIES = [
+    "tune_radius.py",
+    "tune_and_compare.py",
+    "spillover_or_shared.py",
+    "predict_grid.py",
+    "table_for_a_paper.py",
+]
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in STUDIES] + ["*"]),
+    "within_subsection_order": ExplicitOrder([*STUDIES, "*"]),
     "abort_on_example_error": True,
-    "capture_repr": ("_repr_html_",),
-    "ignore_repr_types": r"sklearn",
+    "capture_repr": (),
+    "default_thumb_file": str(Path(__file__).parent / "images" / "lucas_grid.png"),
+    # A notebook would lack the code that a page hides, and so could not run.
+    "notebook_extensions": set(),
     "download_all_examples": False,
     "write_computation_times": False,
     "show_signature": False,
