@@ -46,7 +46,6 @@ class Design:
 
     name: str
     truth: dict[str, Any]
-    samples: int
     trial: Callable[[int], dict[str, Fitted]]
 
 
@@ -84,24 +83,22 @@ def two_lags() -> Iterator[Design]:
     for counts, lags in product([(2, 4), (4, 10)], [(0, 0), (0, 0.4), (0.4, 0.4), (0, 0.8)]):
         name = "neighbours {} and {}; lags {} and {}".format(*counts, *lags)
         truth = {"rho": lags[0], "rho2": lags[1], "beta": 1}
-        yield Design(name, truth, 200, partial(trial, counts, lags))
+        yield Design(name, truth, partial(trial, counts, lags))
 
 
 def errors() -> Iterator[Design]:
-    """The probit with a lag and correlated errors, table 1."""
+    """The probit with a lag and correlated errors, table 1, at 800 units."""
 
-    def trial(n: int, rho: float, lam: float, seed: int) -> dict[str, Fitted]:
-        drawn = lag_and_error_design(seed, n, rho, lam)
+    def trial(rho: float, lam: float, seed: int) -> dict[str, Fitted]:
+        drawn = lag_and_error_design(seed, 800, rho, lam)
         model = SpatialProbitGMM(drawn.W, error_W=drawn.error_W, conditional=False)
         model.fit(drawn.data, drawn.target)
         return {"GMM": Fitted([model.rho_, model.lambda_, model.coef_[0, 0], model.intercept_[0]])}
 
-    pairs = [(0, 0), (0.2, 0.2), (0.6, 0.2), (0.2, 0.6), (0.6, 0.6)]
-    for n, (rho, lam) in product([300, 800], pairs):
+    for rho, lam in [(0.2, 0.2), (0.6, 0.6)]:
         truth = {"rho": rho, "lambda": lam, "beta": 0.5, "intercept": -1.5}
-        samples = 400 if (n, rho, lam) == (800, 0.6, 0.6) else 50 if n == 300 else 20
-        name = f"n = {n}; lag {rho}; errors {lam}"
-        yield Design(name, truth, samples, partial(trial, n, rho, lam))
+        name = f"n = 800; lag {rho}; errors {lam}"
+        yield Design(name, truth, partial(trial, rho, lam))
 
 
 def blocks() -> Iterator[Design]:
@@ -119,13 +116,9 @@ def blocks() -> Iterator[Design]:
             "linearised": Fitted(linear.linearized_params_[:0:-1], None, linear.replaced_)
         }
 
-    for binary, size, count in product([False, True], [10, 50, 100], [10, 50, 100]):
-        if (n := count * size) < 10_000:
-            name = f"{'binary' if binary else 'inverse distance'}; {count} blocks of {size}"
-            samples = 100 if n == 100 else 25 if n <= 1_000 else 8
-            yield Design(
-                name, {"rho": 0.5, "beta": 1}, samples, partial(trial, binary, count, size)
-            )
+    for binary, (count, size) in product([False, True], [(10, 10), (100, 10), (10, 50)]):
+        name = f"{'binary' if binary else 'inverse distance'}; {count} blocks of {size}"
+        yield Design(name, {"rho": 0.5, "beta": 1}, partial(trial, binary, count, size))
 
 
 def classes() -> Iterator[Design]:
@@ -150,13 +143,13 @@ def classes() -> Iterator[Design]:
             found["full GMM"] = returned(full, drawn)
         return found
 
-    for lags in [(0, 0, 0), (0.1, 0.2, 0.3), (0.7, 0.8, 0.9)]:
+    for lags in [(0.1, 0.2, 0.3), (0.7, 0.8, 0.9)]:
         truth = {f"rho {t}": lag for t, lag in enumerate(lags, 1)} | {"beta": 1}
-        yield Design("lags {}; {}; {}".format(*lags), truth, 30, partial(trial, lags))
+        yield Design("lags {}; {}; {}".format(*lags), truth, partial(trial, lags))
 
 
 def local(mean: float = 0, spread: float = 3) -> Iterator[Design]:
-    """Geniaux's slides. As there, the places and the feature are drawn once."""
+    """A design of Geniaux's slides. As there, the places and the feature are drawn once."""
     base = make_local_lag_regression(random_state=0)
     X, coords, n = mean + spread / 3 * base.data, base.coords, len(base.data)
 
@@ -169,17 +162,13 @@ def local(mean: float = 0, spread: float = 3) -> Iterator[Design]:
         model.set_params(quadratic=True, bandwidth=model.bandwidth_)
         return found | {"quadratic": Fitted([model.fit(X, y).rho_], [model.rho_se_])}
 
-    for k in (4, 10, 20):
+    for k, rho, pattern in [(10, 0.4, "gradient")]:
         reach = np.sort(pdist(coords))[n * k // 2]
         W = KernelWeights(reach, coords, kernel="power_exponential").build().transform("r").sparse
-        cells = [(0, "flat"), *product([0.2, 0.4, 0.6], ["radial", "gradient", "step"])]
-        for rho, pattern in cells:
-            lags = np.zeros(n)
-            if rho:
-                lags = make_local_lag_regression(pattern=pattern, rho=rho, random_state=0).rho
-            inverse = np.linalg.inv(np.eye(n) - np.asarray(lags)[:, None] * W.toarray())
-            name = f"lag {rho}; {k} neighbours; {pattern}"
-            yield Design(name, {"rho": np.asarray(lags)}, 15, partial(trial, W, inverse))
+        lags = np.asarray(make_local_lag_regression(pattern=pattern, rho=rho, random_state=0).rho)
+        inverse = np.linalg.inv(np.eye(n) - lags[:, None] * W.toarray())
+        name = f"lag {rho}; {k} neighbours; {pattern}"
+        yield Design(name, {"rho": lags}, partial(trial, W, inverse))
 
 
 def local_implied() -> Iterator[Design]:

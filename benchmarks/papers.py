@@ -1,7 +1,7 @@
 """Repeat the five papers' simulations, and the Boston table of the slides on a local lag.
 
-Each part writes a CSV and a figure to docs/benchmarks/papers. The papers' own numbers are in
-published.csv.
+Each part writes a CSV to docs/benchmarks/papers, and the larger ones a figure too. The papers' own
+numbers are in published.csv.
 """
 
 import sys
@@ -21,7 +21,8 @@ from sklearn_spatial.weights import DelaunayWeights, KernelWeights
 
 HERE = Path(__file__).resolve().parent
 OUTPUT = HERE.parent / "docs" / "benchmarks" / "papers"
-PARTS = ("two-lags", "errors", "blocks", "classes", "local", "local-implied")
+DRAWN = ("two-lags", "blocks", "classes")
+PARTS = (*DRAWN, "errors", "local", "local-implied")
 SYMBOLS = {"rho2": "ρ₂", "rho": "ρ", "beta": "β", "lambda": "λ"}
 COLOURS = ("#0072B2", "#D55E00", "#009E73")
 
@@ -47,7 +48,7 @@ def measure(design: paper_designs.Design, samples: int) -> Iterator[dict[str, ob
 
 def simulate(part: str, samples: int) -> pd.DataFrame:
     designs = getattr(paper_designs, part.replace("-", "_"))()
-    ours = pd.DataFrame([row for each in designs for row in measure(each, samples or each.samples)])
+    ours = pd.DataFrame([row for each in designs for row in measure(each, samples)])
     published = pd.read_csv(HERE / "published.csv", index_col="part")
     published = published.loc[part.removesuffix("-implied")]
     published = published.rename(columns={"mean": "paper's mean", "rmse": "paper's rmse"})
@@ -61,9 +62,8 @@ def draw(part: str) -> None:
         table[k] - table["truth"] for k in ("mean", "paper's mean")
     )
     designs, estimators = (list(table[key].unique()) for key in ("design", "estimator"))
-    kinds = ("rmse", "coverage") if "local" in part else ("bias", "rmse")
     parameters = [name for name in table["parameter"].unique() if name != "intercept"]
-    panels = [(parameter, kind) for parameter in parameters for kind in kinds]
+    panels = [(parameter, kind) for parameter in parameters for kind in ("bias", "rmse")]
     if "replaced" in table:
         panels.append((parameters[0], "replaced"))
     size = (10, 1.4 + len(designs) * (0.1 + 0.09 * len(estimators)))
@@ -85,7 +85,7 @@ def draw(part: str) -> None:
             kind, f"{name}\n{kind}"
         )
         ax.set_title(title, fontsize=9)
-        ax.axvline(0.95 if kind == "coverage" else 0, color="0.4", linewidth=0.7)
+        ax.axvline(0, color="0.4", linewidth=0.7)
         for row in range(0, len(designs), 2):
             ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
         ax.tick_params(labelsize=8, left=False)
@@ -136,7 +136,7 @@ def boston() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    parser = sample_count(__doc__, 0)
+    parser = sample_count(__doc__, 100)
     parser.add_argument(
         "parts", nargs="*", help=f"any of {', '.join(PARTS)}, boston; all by default"
     )
@@ -147,5 +147,5 @@ if __name__ == "__main__":
             if not options.draw:
                 result = boston() if name == "boston" else simulate(name, options.samples)
                 result.to_csv(OUTPUT / f"{name}.csv", index=False, float_format="%.4g")
-            if name != "boston":
+            if name in DRAWN:
                 draw(name)
