@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from catalogue import NAMES, XY, make, output
+from catalogue import COUNTS, NAMES, XY, make, output
 from sklearn.base import is_classifier
 
 from sklearn_spatial import weights
 from sklearn_spatial._stored.format import FORMAT
+from sklearn_spatial.fields import MaternField
 from sklearn_spatial.preprocessing import SpatialLag
 
 FOLDER = Path(__file__).parent / "data" / "stored"
@@ -49,6 +50,9 @@ def models():
     # A name's ending says what `inputs` adds to the rows.
     terms = {"formula": "bs(a, df=4, extrapolation='clip') + b * wall", "durbin": ["b"], "C": 1.0}
     gaps = {"period": "year", "unlabelled": "keep"}
+    added = {"field": MaternField(XY), "random_effects": "town", "smooth": ["b"]}
+    instruments = {"endogenous": ["a"], "instruments": ["cost"]}
+    choices = {"alternatives": {"rent": {0: "a", 2: "b"}}, "available": {2: "open"}}
     return found | {
         "SpatialLogitGMM-text": make("SpatialLogitGMM", near, **terms),
         "SpatialStackingClassifier-text": make("SpatialStackingClassifier", near, estimator=None),
@@ -59,6 +63,14 @@ def models():
         "SpatialProbitML-gaps": make("SpatialProbitML", near, nugget=True, **gaps),
         "SpatialLagRegressor-gaps": make("SpatialLagRegressor", near, cluster="town", **gaps),
         "LocalLagRegressor-slopes": make("LocalLagRegressor", near, local_features=["a"]),
+        "SpatialLogitML-terms": make("SpatialLogitML", near, **added),
+        "SpatialPoissonML-terms": make("SpatialPoissonML", exposure="size", **added),
+        "SpatialProbitGMM-instruments": make("SpatialProbitGMM", near, **instruments),
+        "SpatialLagRegressor-instruments": make(
+            "SpatialLagRegressor", near, cluster=["town", "year"], **instruments
+        ),
+        "SpatialMultinomialGMM-choices": make("SpatialMultinomialGMM", near, **choices),
+        "SpatialLag-places": SpatialLag(near, places=frame[XY][:30], values=frame["a"][:30]),
         "SpatialLag": SpatialLag(weights.KernelWeights(6, XY, adaptive=True), columns=["a"]),
     }
 
@@ -69,6 +81,14 @@ def inputs(name, model):
         frame = frame.reset_index(drop=True)
     if name.endswith("-text"):
         frame["wall"] = np.resize(["brick", "stone", "wood"], len(frame))
+    if name == "SpatialPoissonML-terms":
+        frame["size"] = 1 + np.arange(len(frame)) % 3
+    if name.endswith("-instruments"):
+        frame["cost"] = frame["a"] + np.sin(np.arange(len(frame)))
+    if name.endswith("-choices"):
+        frame["open"] = (y > 1) | (np.arange(len(frame)) % 5 > 0)
+    if name.partition("-")[0] in COUNTS:
+        y = 1.0 * (y > 0) if name == "SpatialBinomialML" else np.floor(np.exp(y / 3))
     if name == "SpatialTobitML":
         y = np.maximum(y, 0)
     if is_classifier(model):

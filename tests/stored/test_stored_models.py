@@ -90,7 +90,7 @@ def test_models_of_every_format_still_open(path):
     model = pickle.loads(path.read_bytes())
     rows, y = inputs(path.stem, model)
     assert_allclose(results(model, rows), np.loadtxt(path.with_suffix(".txt")), atol=1e-5)
-    assert path.stem == "SpatialLag" or "Units" in model.summary()
+    assert not hasattr(model, "summary") or "Units" in model.summary()
     assert model.get_params(deep=False).keys() == type(model)().get_params(deep=False).keys()
     twin = clone(model).fit(rows, y)
     assert_allclose(results(model.fit(rows, y), rows), results(twin, rows))
