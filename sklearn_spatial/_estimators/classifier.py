@@ -43,7 +43,9 @@ class SpatialClassifier(ClassifierMixin, SpatialEstimator):
         With ``conditional=True`` the labels of the training neighbours in the same period
         count, and a row's own never does. ``new_rows`` says whether the rows of ``X`` are each
         other's neighbours too. A period after the last takes the last one's parameters; a row
-        alone has no neighbours there, and gets a plain model's probability.
+        alone has no neighbours there, and gets a plain model's probability. With ``random_effects``
+        and neither weights nor a field, training rows cannot be told from new ones, so their
+        groups' intercepts hold their own labels, as in any mixed model.
 
         {rows}
 
