@@ -87,5 +87,6 @@ plt.show()
 # %%
 # The answer
 # ----------
-# Neighbours help to fill gaps, with two classes or three, and there the stack predicts best. They
-# do not help in a new region. So choose the folds that resemble the predictions that you will make.
+# Neighbours help to fill gaps, with two classes or three. With two, the stack scored best there,
+# and in a new region the neighbours gave no gain. So choose the folds that resemble the predictions
+# that you will make.
