@@ -161,7 +161,7 @@ def test_an_unbalanced_panel_is_split_by_place_and_by_time(kind):
         ({"cluster": 0 * GROUPS}, None, "single cluster"),
         ({"cluster": GROUPS}, GROUPS == 3, "single cluster"),
         ({"cluster": GROUPS.set_axis(GROUPS.index + 1)}, None, "disagrees"),
-        ({"cluster": GROUPS.where(GROUPS > 0)}, None, "missing in 20 rows"),
+        ({"cluster": GROUPS.where(GROUPS > 0)}, None, "missing .* in 20 rows"),
         ({"class_weight": {"yes": 2}}, None, "classes are"),
         ({"C": 0}, None, "C"),
     ],

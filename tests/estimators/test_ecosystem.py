@@ -125,7 +125,7 @@ def test_meta_classifiers_keep_the_rows_identity(name, routed):
 def test_a_spatial_final_estimator_of_a_stack_says_what_to_do():
     name = NAMES[0]
     stack = StackingClassifier([("plain", LogisticRegression())], make(name, GRAPH), cv=FOLDS)
-    with pytest.raises(ValueError, match="first level"):
+    with pytest.raises(ValueError, match="use a recipe whose coords are columns of X"):
         stack.fit(X[:100], target(name)[:100])
 
 

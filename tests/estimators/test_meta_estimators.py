@@ -40,7 +40,7 @@ CV = {"cv": KFold(3, shuffle=True, random_state=0)}
 GRID = {"standardize": [True]}
 # What the tool is given beside the model, and what it says to a Graph whose ids are in another
 # order than the rows: nothing, a warning that the index is lost, or an error.
-KEEPS, LOSES, CUTS = None, "X has no index", "nothing says which unit each row is"
+KEEPS, LOSES, CUTS = None, "X has no index", "X is an array of .* rows, and W has"
 CASES = {
     "AdaBoostClassifier": ({"n_estimators": 1}, LOSES),
     "BaggingClassifier": ({"n_estimators": 2, "random_state": 0}, LOSES),

@@ -34,9 +34,9 @@ def test_scenarios_and_intervals_follow_the_unconditional_predictions(name):
         centre = model.predict(NUMBERS)
     assert ends.shape == (*centre.shape, 2)
     assert np.all((ends[..., 0] <= centre) & (centre <= ends[..., 1]))
-    narrow = model.predict_interval(NUMBERS, alpha=1 - 1e-9)
-    if "Tobit" not in name:  # Its interval shrinks to the median.
-        assert_allclose(narrow[..., 0], centre, atol=1e-6)
+    kind = {} if is_classifier(model) else {"kind": "mean"}
+    narrow = model.predict_interval(NUMBERS, alpha=1 - 1e-9, **kind)
+    assert_allclose(narrow[..., 0], centre, atol=1e-6)
 
     model.set_params(conditional=False)
     change = predicted(model, LARGER) - predicted(model, NUMBERS)

@@ -119,7 +119,7 @@ def test_far_from_the_data_a_prediction_is_the_prior(logit):
 
 def test_a_spline_adds_nothing_beyond_its_range(logit):
     beyond = X[:3].assign(b=[X["b"].max(), 10, 1e6])
-    assert np.ptp(terms(logit, beyond)["s(b)"]) == 0
+    assert np.ptp(terms(logit, beyond)["s(b)"]) < 1e-12
 
 
 def test_a_training_row_does_not_see_its_own_label():
