@@ -125,8 +125,8 @@ def local_cautions(results: UnitLagResults, local: LocalPart) -> list[str]:
         "In simulations, 95% intervals for the local lag covered under 90% where the lag jumps, "
         "and where a local intercept hides its variation.": results.graph is not None,
         "The lag is strong, and the quadratic moment then overstates it if the neighbours are many "
-        "or the target's mean is far from zero: 95% intervals covered as little as 56% in "
-        "simulations. Compare with quadratic=False.": (
+        "or the target's mean is far from zero, so that its intervals cover too rarely. Compare "
+        "with quadratic=False.": (
             local.surface.problem.evidence is not None and results.theta[-1] > 0.4 * local.lag_unit
         ),
         "Most windows hold no unit but their own. Is the bandwidth in the unit of the "

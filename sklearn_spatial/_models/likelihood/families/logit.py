@@ -76,6 +76,8 @@ class Logit(Binary):
 
     def index(self, mean: Array, variance: Array, parameters: Array) -> Array:
         unit = self.unit(parameters)
+        if not variance.any():
+            return unit * mean
         rarer = _logistic_normal(-unit * np.abs(mean), unit**2 * variance)[0]
         return np.sign(mean) * (np.log1p(-np.exp(rarer)) - rarer)
 
