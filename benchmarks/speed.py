@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from copy import copy
 from functools import cache, partial
 from pathlib import Path
 from time import perf_counter
@@ -126,8 +127,8 @@ def fits() -> None:
             if data.M is not None:
                 model.set_params(M=data.M)
             times.append(fit_time(model, data, 3 if model is linearized else 2))
-            if "coef_table" in work:
-                times[-1] = seconds(model.coef_table, 2)
+            if "coef_table" in work:  # A copy has none of the model's caches.
+                times[-1] = min(seconds(copy(model).coef_table, 1) for _ in range(2))
         row = against(work, n, times[1], unit(data))
         rows.append(row | {"over a tenth of the rows": f"{times[1] / times[0]:.1f} ×"})
     print_table(rows)

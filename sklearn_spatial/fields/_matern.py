@@ -63,6 +63,10 @@ class MaternField(Recipe):
         self.resolution = resolution
         self.metric = metric
 
+    @property
+    def build(self) -> Any:  # type: ignore[override]
+        raise AttributeError("A MaternField has no graph to build.")
+
     def _check(self) -> None:
         super()._check()
         for name, default in (("range", None), ("resolution", "auto")):

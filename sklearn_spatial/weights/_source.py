@@ -77,6 +77,11 @@ class Source:
             return source, source.read(row_keys)
         weights._check()
         linkless = not weights._has_links
+        if linkless and name in ("W", "M", "error_W"):
+            raise ValueError(
+                f"{name} is a {type(weights).__name__}, which links no units. Give it to a "
+                "likelihood class by keyword, as in SpatialLogitML(field=MaternField(...))."
+            )
         spherical = getattr(weights, "metric", None) == "haversine"
         fields = {
             key: Field.open(

@@ -279,3 +279,9 @@ def test_a_new_row_at_a_shared_address_keeps_the_labels_there():
 def test_an_outlying_feature_does_not_make_a_prediction_certain(logit):
     chances = logit.predict_proba(NEW[:2].assign(a=[-1e3, -1e6], b=0.0, x=0.5, y=0.5, g=0))[:, 1]
     assert chances[0] == chances[1] > 0
+
+
+def test_a_field_in_the_place_of_the_weights_is_refused():
+    rows = pd.DataFrame(np.random.default_rng(0).uniform(size=(30, 3)), columns=["a", "x", "y"])
+    with pytest.raises(ValueError, match=r"W is a MaternField.*field=MaternField"):
+        SpatialLogitML(MaternField(["x", "y"])).fit(rows, np.arange(30) % 2)
