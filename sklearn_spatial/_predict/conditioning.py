@@ -24,9 +24,9 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
 N_FOLDS = 5
-STRENGTHS = (0.4, 0.7, 0.85, 0.95)
+_CANDIDATE_LAGS = (0.4, 0.7, 0.85, 0.95)
 # Labels are used when they gain this much log-likelihood on hidden ones.
-WORTHWHILE, _RAMP = 3.0, 0.5
+MIN_LOG_LIKELIHOOD_GAIN, _RAMP = 3.0, 0.5
 # Hidden labels beyond this many add time and no accuracy.
 _ENOUGH_HIDDEN = 4_000
 # A fold that has more labels than this gives that many, from this number of patches.
@@ -198,6 +198,7 @@ def fit_conditioning(
     marginal = index if marginal is None else marginal.reshape(index.shape)
     is_binary = index.shape[1] == 1
     scores = normal_scores(link, marginal) if is_binary else _class_scores(Choice(marginal))
+    # 1. Split the labels into folds. Each row's label is predicted from those of the other folds.
     folds = np.where(y < 0, np.int8(-1), assign_folds(training.features, seed))
     labels = TrainingLabels(y, folds, scores, 5 * _tolerance(len(y)))
     rows = np.flatnonzero((folds >= 0) & (folds < _ENOUGH_HIDDEN * N_FOLDS / np.sum(y >= 0)))
@@ -206,13 +207,14 @@ def fit_conditioning(
     counts = np.ones(len(rows)) if weights is None else weights[rows]
     hidden = _ValidationRows(index[rows], y[rows], counts * counts.sum() / (counts @ counts), link)
 
+    # 2. For each graph, find the lag under which the neighbours' labels predict those rows best.
     def best_evidence(graph: LagGraph) -> tuple[float, Array]:
         def attempt(strength: float) -> tuple[float, float, Array]:
             evidence = labels.moments(graph, strength, rows, slice(_COMMONEST))
             return hidden.observed(hidden.given([evidence])).sum(), strength, evidence
 
-        weak, strong = in_threads(attempt, STRENGTHS[1:3])
-        outer = attempt(STRENGTHS[0 if weak[0] > strong[0] else -1])
+        weak, strong = in_threads(attempt, _CANDIDATE_LAGS[1:3])
+        outer = attempt(_CANDIDATE_LAGS[0 if weak[0] > strong[0] else -1])
         _, strength, evidence = max(weak, strong, outer, key=lambda tried: tried[0])
         others = slice(_COMMONEST, None)
         if scores[:, others].size:
@@ -220,15 +222,20 @@ def fit_conditioning(
         return strength, evidence
 
     strengths, found = zip(*map(best_evidence, graphs), strict=True)
+    # 3. Use the labels only if they raise the log-likelihood by more than chance would.
     gains = hidden.given(found) - hidden.given(found, with_mean=False)
     own = hidden.observed(gains)
     # A unit's own label must not decide whether the others are used for it, so they are if any
     # label of its own would have sufficed. That label counts twice: as a target and as evidence.
     best = np.full(len(y), own.sum())
     best[rows] += 2 * (gains.max(axis=1) - own)
-    shares = np.append(np.clip(1 + (best - WORTHWHILE) / _RAMP, 0, 1), own.sum() >= WORTHWHILE)
+    shares = np.append(
+        np.clip(1 + (best - MIN_LOG_LIKELIHOOD_GAIN) / _RAMP, 0, 1),
+        own.sum() >= MIN_LOG_LIKELIHOOD_GAIN,
+    )
     if not shares.any():
         return None
+    # 4. Regress the hidden labels on what their neighbours' labels say.
     evidence = [
         labels.with_shares(graph, each, rows) for graph, each in zip(graphs, found, strict=True)
     ]

@@ -48,7 +48,7 @@ class LatentErrors:
         """Return the groups' sums of the rows' means given the other units, as weights on u."""
         if isinstance(batch, RowwiseBatch) and batch.units is None:
             links, lags = batch.links[self.name], sparse.diags_array(self.lags)
-            scale = batch.trust / (1 + links.squares[1] @ self.lags**2)
+            scale = batch.spatial_weight / (1 + links.squares[1] @ self.lags**2)
             own = groups.multiply(scale * batch.mean(self.lags)) @ links.forward
             return own + groups.multiply(scale) @ links.reverse @ lags @ self._root
         units: Any = batch.rows if isinstance(batch, JointBatch) else batch.units

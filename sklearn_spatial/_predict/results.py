@@ -176,9 +176,13 @@ class Results:
         def chunk(batch: RowwiseBatch) -> Array:
             batch = replace(batch, features=self._clipped(batch))
             found = rowwise(batch)
-            if distant and batch.units is None and len(rows := np.flatnonzero(batch.trust < 1)):
+            if (
+                distant
+                and batch.units is None
+                and len(rows := np.flatnonzero(batch.spatial_weight < 1))
+            ):
                 plain = distant(batch, rows)
-                found[rows] = plain + ((found[rows] - plain).T * batch.trust[rows]).T
+                found[rows] = plain + ((found[rows] - plain).T * batch.spatial_weight[rows]).T
             return found
 
         return score_rowwise(

@@ -73,11 +73,11 @@ class RowwiseBatch(QueryBatch):
         return np.sum([links.totals for links in self.links.values()], axis=0)
 
     @cached_property
-    def trust(self) -> Array:
+    def spatial_weight(self) -> Array:
         """How far each new row may borrow from its neighbours, from 0 to 1."""
-        trust = np.min([links.nearness for links in self.links.values()], axis=0)
+        weight = np.min([links.nearness for links in self.links.values()], axis=0)
         # Without islands to learn from, the model says nothing of a unit without neighbours.
-        return trust if self.training.has_islands else trust * (self._totals > 0)
+        return weight if self.training.has_islands else weight * (self._totals > 0)
 
     def mean(self, values: Array, default: Array | float = 0.0) -> Array:
         """Return the mean of the units' values over each new row's neighbours in all graphs."""

@@ -34,11 +34,11 @@ class Design:
     def by_period(self, codes: Array | None, counted: Array) -> "Design":
         """Return the design with an intercept for each period in the constant's place.
 
-        A period in which no unit is ``counted`` takes that of its stand-in.
+        A period in which no unit is ``counted`` takes that of its source period.
         """
         if codes is None or not self.has_intercept:
             return self
-        count, taken = int(codes.max()) + 1, stand_ins(np.bincount(codes, counted))
+        count, taken = int(codes.max()) + 1, source_periods(np.bincount(codes, counted))
         matrix = np.hstack([taken[codes, None] == np.arange(count), self.features])
         rows, columns = (
             np.append(np.zeros(count, int), np.arange(1, k)) for k in self.to_user.shape
@@ -62,7 +62,7 @@ class Design:
         return full
 
 
-def stand_ins(totals: Array) -> Array:
+def source_periods(totals: Array) -> Array:
     """Return each period; or, if it has no labels, the last before it that has, or the first."""
     known = np.flatnonzero(totals)
     return known[np.maximum(np.searchsorted(known, np.arange(len(totals)), "right") - 1, 0)]

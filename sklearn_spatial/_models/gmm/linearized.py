@@ -196,6 +196,8 @@ def fit_linearized(problem: Problem, *, adjust: bool, report: Report = silent) -
         f"stable lag instead ({after}), with coefficients fitted to it; linearized_params_ keeps "
         f"the linear solve. For a strong lag, use {better_classes(problem)}."
     )
+    if not found.converged:
+        notice += " The search for that lag stopped before it converged."
     index = stacked(found.last.extra)
     return Estimate(
         found.theta, index, found.n_iter, plain.divergence, None, first_theta, 1.0, notice

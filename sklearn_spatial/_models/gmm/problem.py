@@ -18,7 +18,7 @@ from sklearn_spatial._regression.choices import Choice, WorkingWeights, choose, 
 from sklearn_spatial._regression.design import (
     AlternativeDesign,
     Design,
-    stand_ins,
+    source_periods,
 )
 from sklearn_spatial._regression.instruments import (
     Instruments,
@@ -225,14 +225,14 @@ class Problem:
         return np.array([p.positions[p.regressors.size :] for p in self.periods])
 
     @cached_property
-    def stand_ins(self) -> Array:
+    def source_periods(self) -> Array:
         """For each period, the one whose parameters it takes: another, if it has no labels."""
-        return stand_ins(np.array([period.counts.sum() for period in self.periods]))
+        return source_periods(np.array([period.counts.sum() for period in self.periods]))
 
     @property
     def lags_in_use(self) -> Array:
-        """Where in theta the lags that each period takes are: those of its stand-in."""
-        return self.lag_positions[self.stand_ins]
+        """Where in theta the lags that each period takes are: those of its source period."""
+        return self.lag_positions[self.source_periods]
 
     @property
     def n_beta(self) -> int:

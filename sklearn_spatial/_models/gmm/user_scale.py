@@ -16,7 +16,7 @@ class UserScale:
 
     def __init__(self, problem: Problem, ranks: Array, base: int = 0) -> None:
         self.problem, self.ranks, self.base = problem, ranks, base
-        self._periods = periods = [problem.periods[t] for t in problem.stand_ins]
+        self._periods = periods = [problem.periods[t] for t in problem.source_periods]
         design, identity = problem.design, np.eye(problem.size)
         own = np.eye(len(ranks))[ranks, 1:]
         contrasts, offset = own - own[base], int(design.has_intercept)

@@ -16,7 +16,7 @@ from sklearn_spatial._models.likelihood.results import LikelihoodResults, likeli
 from sklearn_spatial._models.likelihood.terms import FIELD, GROUPS
 from sklearn_spatial._predict.conditioning import N_FOLDS
 from sklearn_spatial._regression.convergence import not_converged, on_boundary
-from sklearn_spatial._regression.design import stand_ins
+from sklearn_spatial._regression.design import source_periods
 from sklearn_spatial._rows.table import examples
 from sklearn_spatial._types import Array
 
@@ -40,7 +40,7 @@ def fit_by_likelihood(fitting: Fitting, kind: type[LikelihoodResults]) -> Likeli
     # A period without labels takes the lags of the last one before it that has some.
     codes, by_graph = training.period_codes, (len(training.linked), -1 if training.linked else 1)
     if training.linked and codes is not None and not settings["pool_lags"]:
-        taken = stand_ins(np.bincount(codes, training.labelled))
+        taken = source_periods(np.bincount(codes, training.labelled))
         maximum = replace(maximum, lags=maximum.lags.reshape(by_graph)[:, taken].ravel())
     n_periods, k = 1 if training.periods is None else len(training.periods), design.n_intercepts
     beta = family.unit(maximum.parameters) * (design.to_user @ maximum.beta)
@@ -101,7 +101,8 @@ def _too_large(fitting: Fitting, error: FactorTooLarge) -> str:
         )
     if settings.get(FIELD):
         causes.append("for this field. Give MaternField a larger resolution")
-    return f"The likelihood would need {error} {'. Or it is '.join(causes)}."
+    joined = ". The size may also be needed ".join(causes)
+    return f"The likelihood would need {error} {joined}."
 
 
 def _separation(fitting: Fitting, kind: type[LikelihoodResults]) -> str:

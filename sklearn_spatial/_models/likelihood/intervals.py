@@ -54,12 +54,12 @@ def _given_labels(results: Any, batch: Batch) -> _Latent:
     rows = results.latent_rows(batch)
     mean, variance, own = rows.mean.copy(), rows.variance.copy(), rows.own_variance
     is_new = isinstance(batch, RowwiseBatch) and batch.units is None and results.training.linked
-    if is_new and len(far := np.flatnonzero((trust := batch.trust) < 1)):  # type: ignore[union-attr]
+    if is_new and len(far := np.flatnonzero((share := batch.spatial_weight) < 1)):  # type: ignore[union-attr]
         distant = mean[far], results.noise_variance * results.prior.variance.mean()
         if results.added.n_parameters or not results.is_classifier:
             distant = results.distant_latent(batch, far)
         for values, target in zip((mean, variance), distant, strict=True):
-            values[far] += (1 - trust[far]) * (target - values[far])
+            values[far] += (1 - share[far]) * (target - values[far])
     estimation = np.einsum("it,it->i", rows.jacobian @ results.covariance, rows.jacobian)
     own = np.minimum(own, variance)
     return _Latent(mean, variance - own + estimation, own, results.size(batch))

@@ -159,8 +159,8 @@ class LatentRows:
         own_lags = dict(zip(lags, results.lags[batch.period], strict=True))
         forward = {name: lag * batch.links[name].forward for name, lag in own_lags.items()}
         reverse: Csr = sum(lag * batch.links[name].reverse for name, lag in own_lags.items())
-        linked = weights.multiply(batch.trust / (1 + reverse.power(2).sum(axis=1)))
-        distant = weights.multiply((1 - batch.trust) / (1 - own_lags.get("W", 0.0)))
+        linked = weights.multiply(batch.spatial_weight / (1 + reverse.power(2).sum(axis=1)))
+        distant = weights.multiply((1 - batch.spatial_weight) / (1 - own_lags.get("W", 0.0)))
         found = linked @ _beside(forward.get("W", none), on_terms)
         found += (linked @ forward.get("error_W", none) + linked @ reverse @ whiten) @ to_errors
         return sparse.csr_array(found + distant @ _beside(none, on_terms))

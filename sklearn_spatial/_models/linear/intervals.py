@@ -109,8 +109,12 @@ class _PredictionErrors:
             return without_labels()
         centre = predict(self.results)
         found = np.column_stack([(predict(each) - centre) / length for length, each in self._moved])
-        if isinstance(batch, RowwiseBatch) and batch.units is None and batch.trust.min() < 1:
-            found += (1 - batch.trust[:, None]) * (without_labels() - found)
+        if (
+            isinstance(batch, RowwiseBatch)
+            and batch.units is None
+            and batch.spatial_weight.min() < 1
+        ):
+            found += (1 - batch.spatial_weight[:, None]) * (without_labels() - found)
         return found
 
 

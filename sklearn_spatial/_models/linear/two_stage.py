@@ -11,7 +11,7 @@ from sklearn_spatial._linalg.algebra import inverse
 from sklearn_spatial._linalg.filter import EDGE
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.varying import varying_filter
-from sklearn_spatial._regression.design import Design, stand_ins
+from sklearn_spatial._regression.design import Design, source_periods
 from sklearn_spatial._regression.instruments import (
     Instruments,
     feature_lags,
@@ -180,7 +180,7 @@ def fit_linear_lag(
         X = _projected(design, blocks, outside.is_exogenous, members, weights)
     plain = _Regression(X, weights)
     regress, counts = _Regression(X, weights, ridge), np.ones(n) if weights is None else weights
-    taken = stand_ins(counts @ members)
+    taken = source_periods(counts @ members)
 
     def solve(y: Array) -> LinearLagFit:
         lagged = np.zeros(n) if graph is None else graph.rows.times(y)

@@ -31,7 +31,7 @@ from sklearn_spatial._models.stacking.learners import (
 from sklearn_spatial._models.stacking.scales import Kernels, Queries, UnitGraph, Walks
 from sklearn_spatial._models.stacking.stack import FoldEnsemble, Stack, in_chunks, map_members
 from sklearn_spatial._models.stacking.training import N_GROUPS, MemberTrainer
-from sklearn_spatial._predict.conditioning import N_FOLDS, WORTHWHILE, assign_folds
+from sklearn_spatial._predict.conditioning import MIN_LOG_LIKELIHOOD_GAIN, N_FOLDS, assign_folds
 from sklearn_spatial._types import Array
 
 N_REGIONS = 4
@@ -229,7 +229,7 @@ def _blended(
     candidates = dict(zip(fitter.kinds, np.moveaxis(terms.learners, 2, 0), strict=True))
     candidates["blend, without labels"] = stack.blend(terms)
     blend = Blend.fit(held_out, True) if uses_labels else without
-    if blend.log_likelihood - without.log_likelihood >= WORTHWHILE:
+    if blend.log_likelihood - without.log_likelihood >= MIN_LOG_LIKELIHOOD_GAIN:
         expected = np.stack([member.expected for member in kept])  # type: ignore[misc]
         second_stage = [member.second_stage for member in kept] if n_second else []
         stack = replace(stack, expected=expected, conditional=blend, second_stage=second_stage)
