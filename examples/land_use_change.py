@@ -67,6 +67,9 @@ print(X.head(3).round(2).to_string())
 # ``X`` has a row for each parcel and year. Each use has its own rent, and ``alternatives`` gives
 # the three columns one coefficient. ``available`` names the columns that say what a parcel may
 # become. With ``conditional=False`` predictions use features only, as a scenario must.
+#
+# ``before`` is the parcel's use in the period before. On your own data, take it from
+# ``use.groupby("parcel").shift()``, with the rows in order of year, and drop the first year.
 
 model = SpatialMultinomialGMM(
     KNNWeights(6, ["x", "y"]),

@@ -203,7 +203,7 @@ def test_cautions_are_notes():
 def test_the_scale_of_a_random_term_has_no_stars():
     model = sklearn_spatial.SpatialTobitML(lower=None, formula="scale(age)", random_effects="zone")
     model.fit(ZONED, LATENT + 2 * ZONED["age"] + ZONED["zone"] % 7)
-    assert model.coef_table().loc["scale(zone)", "p_value"] < 0.05
+    assert model.coef_table().loc["scale(zone)", "ci_low"] > 0
     column = model_table({"a": model})["a"]
     assert "*" not in column["scale(zone)"] and "*" in column["scale(age)"]
 

@@ -28,7 +28,6 @@ _STATISTICS = {
     "Instrument strength (first-stage F)": "First-stage F",
 }
 _SCALED = "Some features are standardised, so their coefficients are per standard deviation."
-_RANDOM_TERM = re.compile(r"field (range|scale)|scale\(.*\)")
 FOOT = [
     *("N", "Model", "Method"),
     *(f"{what} {name}" for name in ("W", "M", "error_W") for what in ("Weights", "Neighbours in")),
@@ -61,9 +60,6 @@ def of_model(estimator: Any, kinds: list[str], X: Any) -> Column:
             for label, sources in zip(names.labels, names.sources, strict=True)
             if not sources and not label.startswith("intercept")
         ]
-        # A range cannot be zero, and a variance at zero needs the likelihood ratio: so no stars.
-        untested = [x in last and bool(_RANDOM_TERM.fullmatch(x)) for x in names.labels]
-        table["p_value"] = table["p_value"].mask(untested)
         return Column({"": table[NUMBERS]}, names, foot, notes, last)
     table = inspection.effects(estimator, X if chain.steps else None)
     terms = table.index.get_level_values(-1)

@@ -94,6 +94,8 @@ def test_crossed_intercepts_agree_with_statsmodels():
 def test_the_table_and_the_terms_recover_the_truth(logit):
     assert list(logit.coef_table().index[3:]) == ["field range", "field scale", "scale(g)"]
     assert logit.coef_table()["coef"]["field range"] == pytest.approx(logit.field_range_)
+    # Wald tests of a range or a variance mislead, so the table gives none.
+    assert logit.coef_table()["p_value"].isna().tolist() == [False] * 3 + [True] * 3
     assert logit.aic_ == pytest.approx(2 * 7 - 2 * logit.log_likelihood_)
     assert "Effective degrees of freedom of s(b)" in logit.summary()
     found = terms(logit, X)

@@ -116,6 +116,6 @@ class Reported:
             moved = likelihood.unsearched_terms(moved)[0]
             linear = np.maximum(maximum.terms[shown] + changes, 0)
             moved[:, shown] = np.where(is_small, linear, moved[:, shown])
-            z = np.where(likelihood.is_variance[shown], maximum.terms[shown], 1.0) / errors
-            write(rows, z * (self.values[rows] > 0), self._terms(moved, units), is_small)
+            # No z: a range cannot be zero, and a variance at zero needs the likelihood ratio.
+            write(rows, np.full(len(rows), np.nan), self._terms(moved, units), is_small)
         return table
