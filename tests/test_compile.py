@@ -34,7 +34,8 @@ def test_kernels_are_cached_where_they_can_be_and_run_where_not(tmp_path, writab
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_kernel_whose_cached_file_is_empty_is_compiled_again(tmp_path, suffix):
+def test_a_kernel_whose_cached_file_is_empty_is_compiled_again(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))  # Whatever NUMBA_CACHE_DIR says.
     (tmp_path / "loops.py").write_text(MODULE)
     assert runpy.run_path(str(tmp_path / "loops.py"))["double"](21) == 42
     (cached,) = tmp_path.rglob(f"*.{suffix}")
