@@ -14,7 +14,7 @@ from sklearn_spatial._stored.format import record
 from sklearn_spatial._types import Array
 
 LINEAR, GIVEN = "logit", "estimator"
-FOREST, BOOSTING, NETWORK = FLEXIBLE = "forest", "boosted trees", "network"
+FLEXIBLE = "forest", "boosted trees", "network"
 _OF_FORMAT_1 = "boosting", "extra trees"  # These hold scikit-learn's trees.
 # The forms in which the user's estimator may get missing values, text and categoricals.
 AS_GIVEN, AS_CATEGORIES, AS_NUMBERS = "as they are", "with text as categories", "as numbers"
