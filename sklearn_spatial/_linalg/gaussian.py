@@ -12,7 +12,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from sklearn_spatial._linalg.cholesky.numeric import factorise
-from sklearn_spatial._linalg.cholesky.symbolic import MOST_ENTRIES, FactorTooLarge, analyse
+from sklearn_spatial._linalg.cholesky.symbolic import (
+    MOST_ENTRIES,
+    FactorTooLarge,
+    Structure,
+    analyse,
+)
 from sklearn_spatial._linalg.prior import Posterior
 from sklearn_spatial._types import Array, Csr
 
@@ -78,10 +83,13 @@ def _pattern(matrix: Csr) -> Csr:
 
 
 class SparseGaussian:
-    """The inverse of an expansion's ``values``, with ``precision`` added to the first rows."""
+    """The inverse of a sparse matrix, with ``precision`` added to its first diagonal entries.
 
-    def __init__(self, expansion: PrecisionExpansion, values: Array, precision: Array) -> None:
-        self.structure, self._n = expansion.structure, len(precision)
+    ``values`` is its lower triangle by slot, with the diagonal halved, and is overwritten.
+    """
+
+    def __init__(self, structure: Structure, values: Array, precision: Array) -> None:
+        self.structure, self._n = structure, len(precision)
         values[self.structure.diagonal] *= 2
         values[self.structure.diagonal[: self._n]] += precision
         self._factor = factorise(self.structure, values)
@@ -130,7 +138,7 @@ class ReducedGaussian:
         self._own = DiagonalGaussian(precision)
         self._loadings, self._outer_products = loadings, outer_products
         values += outer_products.T @ (precision * self._own.variances)
-        self.reduced = SparseGaussian(expansion, values, precision[:0])
+        self.reduced = SparseGaussian(expansion.structure, values, precision[:0])
         self.log_det = self._own.log_det + self.reduced.log_det
 
     def solve(self, values: Array) -> Array:

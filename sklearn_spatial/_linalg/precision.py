@@ -11,7 +11,6 @@ from operator import add, matmul
 import numpy as np
 from scipy import sparse
 
-from sklearn_spatial._linalg.cholesky.numeric import factorise
 from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 from sklearn_spatial._linalg.cholesky.symbolic import (
     MOST_ENTRIES,
@@ -19,6 +18,7 @@ from sklearn_spatial._linalg.cholesky.symbolic import (
     Structure,
     analyse,
 )
+from sklearn_spatial._linalg.gaussian import SparseGaussian
 from sklearn_spatial._linalg.hubs import Product, SparsePlusLowRank
 from sklearn_spatial._types import Array, Csr
 
@@ -221,15 +221,13 @@ class Gaussian:
         if self._diagonal is not None:
             self.log_det = float(np.log1p(shift).sum())
             return
-        self._structure, (powers, entries) = prior.graphs.structure, prior.graphs.polynomial
-        values, diagonal = entries @ prior.monomials(powers).ravel(), self._structure.diagonal
-        values[diagonal] = 2 * values[diagonal] + shift
-        self._factor = factorise(self._structure, values)
-        self.log_det = self._factor.log_det
+        structure, (powers, entries) = prior.graphs.structure, prior.graphs.polynomial
+        self._sparse = SparseGaussian(structure, entries @ prior.monomials(powers).ravel(), shift)
+        self.log_det = self._sparse.log_det
         # Σ is the inverse of the sparse part, less left @ right.T.
         left, right = prior.precision.low_rank
         if left.size:
-            left, self._right = self._factor.solve(left), self._factor.solve(right)
+            left, self._right = self._sparse.solve(left), self._sparse.solve(right)
             core = np.eye(left.shape[1]) + right.T @ left
             self._left = left @ np.linalg.inv(core)
             self.log_det += float(np.linalg.slogdet(core)[1])
@@ -237,24 +235,25 @@ class Gaussian:
     def solve(self, values: Array) -> Array:
         if self._diagonal is not None:
             return (self._diagonal * values.T).T
-        solution = self._factor.solve(values)
+        solution = self._sparse.solve(values)
         if self._left.size:
             solution -= self._left @ (self._right.T @ values)
         return solution
 
-    @cached_property
+    @property
     def entries(self) -> Array:
         """The sparse part's inverse, by slot."""
-        return self._factor.invert()
+        return self._sparse.entries
 
     def forget_inverse(self) -> None:
-        vars(self).pop("entries", None)
+        if self._diagonal is None:
+            self._sparse.forget_inverse()
 
     @property
     def variances(self) -> Array:
         if self._diagonal is not None:
             return self._diagonal
-        return self.entries[self._structure.diagonal] - (self._left * self._right).sum(axis=1)
+        return self._sparse.variances - (self._left * self._right).sum(axis=1)
 
     def hubs_part(self, matrix: Product) -> Array:
         """Return what hubs add to the diagonal of ``matrix @ Σ``."""
@@ -269,5 +268,7 @@ class Gaussian:
         entries = reduce(matmul, [factor.sparse_part for factor in matrix.factors]).tocoo()
         if self._diagonal is not None:
             return entries.diagonal() * self._diagonal
-        products = entries.data * self.entries[self._structure.slots(entries.row, entries.col)]
+        products = (
+            entries.data * self.entries[self._sparse.structure.slots(entries.row, entries.col)]
+        )
         return np.bincount(entries.row, products, entries.shape[0]) + self.hubs_part(matrix)

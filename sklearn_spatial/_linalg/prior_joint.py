@@ -239,15 +239,14 @@ class JointPrior:
         if not structure.sparse_terms:
             inner = self._lags.posterior(precision)
         else:
-            given = (
-                structure.expansion,
-                structure.expansion.values(self._coefficients[0]),
-                precision,
-            )
+            expansion = structure.expansion
+            values = expansion.values(self._coefficients[0])
             if structure.graphs is None:
-                inner = ReducedGaussian(*given, structure.loadings, structure.outer_products)
+                inner = ReducedGaussian(
+                    expansion, values, precision, structure.loadings, structure.outer_products
+                )
             else:
-                inner = SparseGaussian(*given)
+                inner = SparseGaussian(expansion.structure, values, precision)
         return BorderedGaussian(inner, *self._border, self._n) if structure.basis.size else inner
 
     def parts_of(self, posterior: Any) -> tuple[Any, Array]:

@@ -128,4 +128,4 @@ class MaternTerm(Term):
         """Return the prior variance at each node, which is too small where the mesh is coarse."""
         expansion = PrecisionExpansion(self.matrices)
         values = expansion.values(self._coefficients(parameters)[1])
-        return SparseGaussian(expansion, values, np.zeros(self.size)).variances
+        return SparseGaussian(expansion.structure, values, np.zeros(self.size)).variances
