@@ -78,7 +78,7 @@ def cases() -> Iterator[tuple[str, Any, pd.DataFrame, np.ndarray]]:
         cls = getattr(sklearn_spatial, name)
         for label, options in variants(small[2]).items():
             is_slow = label == "large" and re.search(
-                "Probit.*GMM|Local|Ordered|Tobit|LogitML", name
+                "Probit.*GMM|Local|Ordered|Tobit|LogitML|Binomial", name
             )
             if is_slow or not set(options) <= set(cls().get_params()):
                 continue
@@ -93,6 +93,11 @@ def cases() -> Iterator[tuple[str, Any, pd.DataFrame, np.ndarray]]:
             if is_classifier(model):
                 y = np.digitize(y, [-1, 1] if re.search("Multinomial|Ordered", name) else [0])
             y = np.maximum(y, 0) if "Tobit" in name else y
+            if re.search("Poisson|Binomial", name):
+                y = np.clip(np.round(y), 0, 3)
+            if "trials" in model.get_params():
+                X = X.assign(trials=3)
+                model.set_params(trials="trials")
             y = np.where(np.arange(len(y)) % 7, y, np.nan) if label == "panel" else y
             yield f"{name}: {label}", model, X, y
 
