@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, update_wrapper
 from typing import Any, TypeVar
 
@@ -20,6 +20,8 @@ Result = TypeVar("Result")
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# About a tenth of a second of dense products on one core.
+_MANY_OPERATIONS = 5e9
 _worker = threading.local()
 
 
@@ -93,29 +95,77 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _BlasLimit:
+    """Holds BLAS to one thread for as long as any caller, in any thread, is inside."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+        self._limit: Any = None
+        # The number of threads that was allowed before; None while nobody is inside.
+        self.allowed: int | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self.allowed = _allowed_threads()
+                self._limit = _pools().limit(limits=1, user_api="blas")
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+                self.allowed = None
+
+
+_blas_limit = _BlasLimit()
+
+
+def _allowed_threads() -> int:
+    limits = [pool.num_threads for pool in _pools().lib_controllers if pool.num_threads]
+    limits.append(int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
+    return max(1, min(limits))
+
+
 def thread_count() -> int:
     """Return the number of threads that the caller's limits allow.
 
     The BLAS and OpenMP pools reflect ``OMP_NUM_THREADS``, ``threadpool_limits`` and
     the share of the cores that joblib gives each of its workers.
     """
-    if getattr(_worker, "busy", False):
-        return 1
-    limits = [pool.num_threads for pool in _pools().lib_controllers if pool.num_threads]
-    limits.append(int(os.environ.get("NUMBA_NUM_THREADS") or os.cpu_count() or 1))
-    return max(1, min(limits))
+    return 1 if getattr(_worker, "busy", False) else _blas_limit.allowed or _allowed_threads()
 
 
-def single_threaded_blas() -> Any:
-    """Return a context in which BLAS uses one thread, for loops of small products."""
-    return _pools().limit(limits=1, user_api="blas")
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Hold BLAS to one thread, and let all calls of `in_threads` use the same threads.
+
+    After each product BLAS's threads keep their cores busy for about a tenth of a second, waiting
+    for the next. Kernels that run in that time gain nothing from threads of their own.
+    """
+    if getattr(_worker, "busy", False) or getattr(_worker, "pool", None):
+        yield
+        return
+    with _blas_limit, ThreadPoolExecutor(thread_count()) as pool:
+        _worker.pool = pool
+        try:
+            yield
+        finally:
+            _worker.pool = None
+
+
+def blas_threads_for(operations: float) -> AbstractContextManager[Any]:
+    """Return a context in which BLAS has its threads again, if dense products are that many."""
+    if operations < _MANY_OPERATIONS or thread_count() == 1:
+        return nullcontext()
+    return _pools().limit(limits=thread_count(), user_api="blas")
 
 
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Apply ``work`` to each item, on as many threads as are allowed, keeping the order."""
     items = list(items)
-    threads = min(len(items), thread_count()) if len(items) > 1 else 1
-    if threads <= 1:
+    if len(items) <= 1 or thread_count() <= 1:
         return [work(item) for item in items]
     outer, ended = getattr(_worker, "watch", None), threading.Event()
 
@@ -126,12 +176,13 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
         if outer:
             outer()
 
-    def begin() -> None:
+    def watched(item: Item) -> Result:
         _worker.busy, _worker.watch = True, watch
+        return work(item)
 
-    with single_threaded_blas(), ThreadPoolExecutor(threads, initializer=begin) as pool:
+    with own_threads():
         try:
-            return list(pool.map(work, items))
+            return list(_worker.pool.map(watched, items))
         finally:
             ended.set()
 

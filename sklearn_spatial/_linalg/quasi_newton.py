@@ -16,6 +16,8 @@ _LONGEST_STEP = 1.0
 _ROUGHNESS = 0.2
 # Where the function is flat, a step counts as its length in standard errors times this.
 _STANDARD_ERROR = 0.1
+# An extrapolation leaves less than one part in this many of its step and of the errors before it.
+_SHORT = 10
 # On a flat, curved ridge the search ends when so many steps together gain less than this.
 _PATIENCE, _NEGLIGIBLE = 12, 0.005
 
@@ -40,14 +42,16 @@ def maximise(
     max_iter: int,
     tol: float,
     enough: float = np.inf,
+    extrapolate: Callable[[Array, Iterate[State]], Iterate[State]] | None = None,
 ) -> tuple[Iterate[State], int, bool]:
     """Return the best point, the number of steps, and whether they converged.
 
     ``evaluate`` takes the new parameters, the point to start from and a tolerance. The search also
-    ends at a value above ``enough``.
+    ends at a value above ``enough``. If given, ``extrapolate`` takes the last step in place of
+    ``evaluate``, where that step is short and the one after it should be under ``tol``.
     """
     secants: list[tuple[Array, Array, float]] = []
-    radius, values = _LONGEST_STEP, []
+    radius, values, previous = _LONGEST_STEP, [], 0.0
     for n_iter in range(1, max_iter + 1):
         step, span, length = _step(point, _updated(point.curvature, secants[-3:]), bounds, radius)
         if length < tol and secants:
@@ -61,8 +65,13 @@ def maximise(
         if point.value > enough or (length < tol and point.error < tol):
             return point, n_iter, True
 
-        # Far from the maximum, a rough evaluation gives a good enough direction.
         moved = np.clip(point.u + step, *bounds)
+        is_last = max(span, point.error) < _SHORT * tol and length**2 < tol * previous / 2
+        if extrapolate and secants and is_last:
+            return extrapolate(moved, point), n_iter + 1, True
+
+        # Far from the maximum, a rough evaluation gives a good enough direction.
+        previous = length
         trial = evaluate(moved, point, max(_ROUGHNESS * length, 0.5 * tol))
         if length > max(tol, 0.1 * point.error):
             taken = trial.u - point.u

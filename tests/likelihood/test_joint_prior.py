@@ -129,5 +129,5 @@ def test_the_mesh_does_not_depend_on_the_order_of_the_points():
 def test_pairs_outside_the_factor_are_marked():
     band = sparse.csr_array(linalg.toeplitz(np.arange(400) < 2) * 1.0)
     structure = PrecisionExpansion([band]).structure
-    slots = structure.slots(np.array([5, 5]), np.array([6, 200]), absent=-1)
+    slots = structure.slots(np.array([5, 5]), np.array([6, 200]))
     assert slots[0] >= 0 > slots[1]

@@ -71,7 +71,7 @@ def test_threads_change_nothing(monkeypatch):
     monkeypatch.setattr(symbolic, "_FEW_ENTRIES", 0)
     monkeypatch.setattr(_compile, "thread_count", lambda: 3)
     structure, factor = factor_of(matrix, 1.0)
-    assert len(structure.subtrees) > 3
+    assert len(structure.stages[0]) > 3 and len(structure.stages) > 1
     assert_array_equal(factor.invert(), serial)
 
 

@@ -4,12 +4,18 @@ A panel holds the *inverse* of its triangular diagonal block, so that every step
 matrix product, which numba hands to BLAS.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy import linalg
 
-from sklearn_spatial._compile import in_threads, kernel
+from sklearn_spatial._compile import blas_threads_for, in_threads, kernel
 from sklearn_spatial._linalg.cholesky.symbolic import Panels, Structure
 from sklearn_spatial._types import Array
+
+# Up to this many columns are solved sooner one by one.
+_FEW_COLUMNS = 4
 
 
 def factorise(structure: Structure, values: Array) -> "Factor | DenseFactor":
@@ -41,16 +47,20 @@ class Factor:
         def eliminate(group: Array) -> float:
             return _factorise(structure.panels, group, values)
 
-        self.log_det = sum(in_threads(eliminate, structure.subtrees)) + eliminate(structure.top)
+        self.log_det = sum(sum(self._run(eliminate, stage)) for stage in structure.stages)
         if not np.isfinite(self.log_det):
             raise np.linalg.LinAlgError("The matrix is not positive definite.")
 
     def solve(self, right: Array) -> Array:
         """Solve for a vector, or for the columns of an array."""
+        if right.ndim == 2 and 1 < right.shape[1] <= _FEW_COLUMNS:
+            return np.column_stack([self.solve(column) for column in right.T])
         panels = self._structure.panels
         solution = np.ascontiguousarray(right.take(panels.order, axis=0))
-        if solution.size:
-            _substitute(panels, self._values, solution.reshape(len(right), -1))
+        if solution.size == len(right):
+            _substitute_vector(panels, self._values, solution.ravel())
+        elif solution.size:
+            _substitute(panels, self._values, solution)
         return solution.take(panels.position, axis=0)
 
     def invert(self) -> Array:
@@ -60,9 +70,14 @@ class Factor:
         def recur(group: Array) -> None:
             _invert(structure.panels, group, self._values, inverse)
 
-        recur(structure.top)
-        in_threads(recur, structure.subtrees)
+        for stage in reversed(structure.stages):
+            self._run(recur, stage)
         return inverse
+
+    def _run(self, work: Callable[[Array], Any], stage: list[Array]) -> list[Any]:
+        """Share a stage's groups among threads. In a large factor BLAS shares a single group."""
+        with blas_threads_for(self._structure.operations * (len(stage) == 1)):
+            return in_threads(work, stage)
 
 
 @kernel
@@ -205,6 +220,47 @@ def _substitute(panels: Panels, values: Array, x: Array) -> None:
                     gathered[i, j] = x[row, j]
             _subtract(_product(block[width:].T, gathered[: len(rows) - width], buffer), own)
         _store(_product(block[:width].T, own, buffer), own)
+
+
+@kernel
+def _substitute_vector(panels: Panels, values: Array, x: Array) -> None:
+    """Do the same for one vector, where a call of BLAS would cost more than its product.
+
+    Unsigned indices spare the test for negative ones, and let the loops vectorise.
+    """
+    count, own = len(panels.first) - 1, np.empty(len(x))
+    for s in range(count):
+        first, width = np.uint64(panels.first[s]), np.uint64(panels.first[s + 1] - panels.first[s])
+        at, lines = np.uint64(panels.start[s]), panels.row_start[s : s + 2]
+        for j in range(width):
+            own[j] = x[first + j]
+        for line in range(lines[0], lines[1]):
+            row, total = np.uint32(panels.rows[line]), 0.0
+            if row < first + width:
+                for j in range(width):
+                    total += values[at + j] * own[j]
+                x[row] = total
+            else:
+                for j in range(width):
+                    total += values[at + j] * x[first + j]
+                x[row] -= total
+            at += width
+    # Reading the values strictly backwards lets the processor fetch them ahead.
+    for s in range(count - 1, -1, -1):
+        first, width = np.uint64(panels.first[s]), np.uint64(panels.first[s + 1] - panels.first[s])
+        at, lines = np.uint64(panels.start[s + 1]), panels.row_start[s : s + 2]
+        for j in range(width):
+            own[j], x[first + j] = x[first + j], 0.0
+        for line in range(lines[1] - 1, lines[0] - 1, -1):
+            row, at = np.uint32(panels.rows[line]), at - width
+            if row < first + width:
+                value = own[row - first]
+                for j in range(width):
+                    x[first + j] += values[at + j] * value
+            else:
+                value = x[row]
+                for j in range(width):
+                    own[j] -= values[at + j] * value
 
 
 @kernel

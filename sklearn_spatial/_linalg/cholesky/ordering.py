@@ -56,9 +56,12 @@ def fill_reducing_order(pattern: Csr) -> Array:
 def _minimum_degree(pattern: Csr) -> Array:
     # SciPy offers SuperLU's ordering only with a factorisation. An incomplete one of a nearly
     # diagonal triangle drops every entry, and so costs next to nothing.
-    triangle = sparse.tril(pattern, k=-1, format="csc")
-    triangle.data = np.full(triangle.nnz, 1e-9)
-    matrix = sparse.csc_array(triangle + sparse.eye_array(pattern.shape[0], format="csc"))
+    n, indices = pattern.shape[0], pattern.indices
+    below = indices > np.repeat(np.arange(n, dtype=indices.dtype), np.diff(pattern.indptr))
+    ends = np.append(0, np.cumsum(below))[pattern.indptr]
+    triangle = sparse.csc_array((np.full(ends[-1], 1e-9), indices[below], ends), (n, n))
+    triangle.sort_indices()
+    matrix = sparse.csc_array(triangle + sparse.eye_array(n, format="csc"))
     matrix.indices, matrix.indptr = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
     factors = spilu(
         matrix,

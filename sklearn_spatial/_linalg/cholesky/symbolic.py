@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sklearn_spatial._compile import kernel
+from sklearn_spatial._compile import kernel, over_rows
 from sklearn_spatial._graph.memory import memory_limit
 from sklearn_spatial._linalg.cholesky.ordering import fill_reducing_order
 from sklearn_spatial._types import Array, Csr
@@ -53,28 +53,27 @@ class Structure:
     """A factor's layout, and its panels in groups that threads can work on."""
 
     panels: Panels
-    subtrees: list[Array]  # These are independent of each other.
-    top: Array  # The top of the elimination tree depends on them.
+    # The groups of one stage are independent of each other, and depend on the earlier stages.
+    stages: list[list[Array]]
     is_dense: bool = False
 
-    def slots(self, rows: Array, columns: Array, absent: int | None = None) -> Array:
+    def slots(self, rows: Array, columns: Array) -> Array:
         """Return where the values of some entries, or of their mirror images, are kept.
 
-        If some entries may lie outside the pattern, give the value for those that are ``absent``.
+        An entry outside the pattern gets -1.
         """
-        panels = self.panels
-        rows, columns = panels.position[rows], panels.position[columns]
-        rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        panel, n = panels.owner[columns], len(panels.order)
-        keys = np.repeat(n * np.arange(len(panels.first) - 1), np.diff(panels.row_start))
-        keys += panels.rows
-        line = np.searchsorted(keys, n * panel + rows)
-        widths = np.diff(panels.first)
-        corner = panels.start[:-1] - panels.first[:-1] - panels.row_start[:-1] * widths
-        slots = corner[panel] + line * widths[panel] + columns
-        return slots if absent is None else np.where(keys[line] == n * panel + rows, slots, absent)
+        rows, columns = self.panels.position[rows], self.panels.position[columns]
+        if self.is_dense:
+            return np.maximum(rows, columns) * len(self.panels.order) + np.minimum(rows, columns)
+        slots = np.empty(len(rows), np.int64)
+        over_rows(
+            lambda a, b: _find_slots(self.panels, rows[a:b], columns[a:b], slots[a:b]),
+            len(rows),
+            65_536,
+        )
+        return slots
 
-    @property
+    @cached_property
     def operations(self) -> float:
         """About how many multiplications a factorisation takes."""
         return float(np.diff(self.panels.first) @ np.diff(self.panels.row_start) ** 2.0)
@@ -91,7 +90,7 @@ def analyse(pattern: Csr) -> Structure:
     if (n := pattern.shape[0]) <= DENSE_ROWS:
         units, ends = np.arange(n), np.array([0, n])
         whole = Panels(units, units, ends, 0 * units, ends, units, n * ends, 0 * ends, ends[:0])
-        return Structure(whole, [], ends[:1], is_dense=True)
+        return Structure(whole, [], is_dense=True)
     indptr, indices = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int32, copy=False)
     order = fill_reducing_order(pattern).astype(np.int64)
     parent, below = _elimination_tree(indptr, indices, order, _inverse(order))
@@ -118,10 +117,27 @@ def analyse(pattern: Csr) -> Structure:
     panels = Panels(order, position, first, owner, row_start, rows, start, source_start, sources)
 
     if start[-1] < _FEW_ENTRIES:
-        return Structure(panels, [], np.arange(len(widths)))
+        return Structure(panels, [[np.arange(len(widths))]])
     task = _share_out(panel_parent, widths * heights * (heights + 100.0), _TASKS)
     subtrees = [np.flatnonzero(task == k) for k in np.unique(task[task >= 0])]
-    return Structure(panels, subtrees, np.flatnonzero(task < 0))
+    stages = [subtrees, *_chains_by_height(panel_parent, np.flatnonzero(task < 0))]
+    return Structure(panels, [stage for stage in stages if stage])
+
+
+def _chains_by_height(parent: Array, top: Array) -> list[list[Array]]:
+    """Cut the top of the elimination tree at its forks, and put each chain after those below it."""
+    below: dict[int, list[tuple[int, list[int]]]] = {}
+    stages: dict[int, list[list[int]]] = {}
+    for panel in top:
+        children = below.pop(panel, [])
+        if len(children) == 1:
+            height, chain = children[0]
+        else:
+            height, chain = 1 + max((each for each, _ in children), default=0), []
+            stages.setdefault(height, []).append(chain)
+        chain.append(panel)
+        below.setdefault(parent[panel], []).append((height, chain))
+    return [[np.array(chain) for chain in stages[height]] for height in sorted(stages)]
 
 
 def _inverse(permutation: Array) -> Array:
@@ -142,6 +158,22 @@ def _sources(rows: Array, heights: Array, owner: Array) -> tuple[Array, Array]:
     source, target = source[new], target[new]
     counts = np.bincount(target, minlength=len(heights))
     return _offsets(counts), source[np.argsort(target, kind="stable")]
+
+
+@kernel
+def _find_slots(panels: Panels, rows: Array, columns: Array, slots: Array) -> None:
+    for k in range(len(slots)):
+        row, column = max(rows[k], columns[k]), min(rows[k], columns[k])
+        s = panels.owner[column]
+        first, width = panels.first[s], panels.first[s + 1] - panels.first[s]
+        line = at = panels.row_start[s]
+        # A binary search, in the form that has no branch to mispredict.
+        count = panels.row_start[s + 1] - at
+        while count > 1:
+            line += (count >> 1) * (panels.rows[np.uint64(line + (count >> 1))] <= row)
+            count -= count >> 1
+        slot = panels.start[s] + (line - at) * width + column - first
+        slots[k] = slot if panels.rows[line] == row else -1
 
 
 @kernel

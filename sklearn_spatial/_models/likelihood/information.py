@@ -130,7 +130,7 @@ class LikelihoodInference:
             nudged = at_estimate if k < p else self._propagation(theta)
             sweep = nudged.sweep(centre.sites, theta[:p])
             tol = max(_NUDGE * sweep.error, 3 * centre.error)
-            sites = nudged.relax(sweep, sweep.updated, sweep.cavity_variance, theta[:p])
+            sites = nudged.relax(sweep, sweep.updated, sweep.cavity_variance, theta[:p]).sites
             del sweep
             sweep = nudged.run(sites, tol=tol, max_sweeps=_MAX_SWEEPS, beta=theta[:p])
             decrease = (origin - nudged.gradient(sweep)) @ directions[:, known] / _NUDGE

@@ -5,17 +5,19 @@ the parameters of the prior and of the family.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicHermiteSpline
 
 from sklearn_spatial._linalg.algebra import inverse
+from sklearn_spatial._linalg.filter import EXACT_UNITS
 from sklearn_spatial._linalg.newton import Report, silent
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
 from sklearn_spatial._linalg.quasi_newton import Iterate, maximise
 from sklearn_spatial._models.likelihood.independent import Observations, fit_independent
 from sklearn_spatial._models.likelihood.problem import LAG_BOUND, Likelihood, Maximum
-from sklearn_spatial._models.likelihood.propagation import Sites, Sweep
+from sklearn_spatial._models.likelihood.propagation import Propagation, Relaxed, Sites, Sweep
 from sklearn_spatial._types import Array
 
 # With ``max_iter``, this bounds the time on any data.
@@ -77,23 +79,40 @@ class _ProfileLikelihood:
         prior.log_det = float(cubic(lag)), cubic(prior.lags, 1)
         return float(error)
 
+    def _scale(self, parameters: Array) -> float:
+        """Without further terms the cavities' variances are nearly proportional to the noise's."""
+        return 1.0 if self._likelihood.terms else self._likelihood.labels.prior_noise(parameters)
+
+    def _relaxed(self, propagation: Propagation, u: Array, last: _SearchState) -> Relaxed:
+        labels, parameters = propagation.labels, propagation.parameters
+        cavity = last.sweep.cavity_mean, self._scale(parameters) * last.variances_at(u)
+        sites = Sites.matching(*cavity, labels.tilt(*cavity, parameters))
+        return propagation.relax(last.sweep, sites, cavity[1])
+
+    def extrapolate(self, u: Array, last: Iterate[_SearchState]) -> Iterate[_SearchState]:
+        """Take a short step to the maximum with the last point's factor."""
+        of_prior, parameters, _ = self._likelihood.unsearched(u)
+        propagation, state = self._likelihood.propagation(of_prior, parameters), last.state
+        sweep = replace(state.sweep, **self._relaxed(propagation, u, state)._asdict())
+        gain = float(last.gradient @ (u - last.u)) / 2
+        more_penalty = float(propagation.penalty @ (sweep.beta**2 - state.sweep.beta**2)) / 2
+        log_likelihood = state.log_likelihood + gain + more_penalty
+        state = _SearchState(sweep, parameters, log_likelihood, state.recent)
+        return replace(last, u=u, value=last.value + gain, gradient=0 * u, state=state)
+
     def __call__(
         self, u: Array, last: Iterate[_SearchState] | Sites, accuracy: float
     ) -> Iterate[_SearchState]:
-        labels, p = self._likelihood.labels, self._likelihood.labels.X.shape[1]
+        p = self._likelihood.labels.X.shape[1]
         of_prior, parameters, slopes = self._likelihood.unsearched(u)
         propagation = self._likelihood.propagation(of_prior, parameters)
-        prior, noise = propagation.prior, labels.prior_noise(parameters)
+        prior, noise = propagation.prior, self._scale(parameters)
         error, curvature, recent = None, None, []
-        # Without further terms the cavities' variances are nearly proportional to the noise's.
-        noise = 1.0 if self._likelihood.terms else noise
 
         # 1. The last point's factor gives good sites, and after a short step much else holds too.
         sites = last
         if isinstance(last, Iterate):
-            cavity = last.state.sweep.cavity_mean, noise * last.state.variances_at(u)
-            sites = Sites.matching(*cavity, labels.tilt(*cavity, parameters))
-            sites, recent = propagation.relax(last.state.sweep, sites, cavity[1]), last.state.recent
+            sites, recent = self._relaxed(propagation, u, last.state).sites, last.state.recent
             if isinstance(prior, LagPrior) and np.abs(u - last.u).max() < _SHORT_STEP:
                 error = self._interpolate(prior, accuracy)
                 curvature = None if error is None else last.curvature
@@ -145,9 +164,11 @@ def fit_likelihood(
     report("ordering the units")
 
     evaluate = _ProfileLikelihood(likelihood, report)
+    options: dict[str, Any] = {"tol": tol, "enough": enough}
+    options["extrapolate"] = evaluate.extrapolate if len(labels.y) > EXACT_UNITS else None
 
     def ascend(point: Iterate[_SearchState], steps: int) -> tuple[Iterate[_SearchState], int, bool]:
-        return maximise(evaluate, point, likelihood.bounds, max_iter=steps, tol=tol, enough=enough)
+        return maximise(evaluate, point, likelihood.bounds, max_iter=steps, **options)
 
     # 2. Maximise.
     best, n_iter, converged = ascend(

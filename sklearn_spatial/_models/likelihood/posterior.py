@@ -158,7 +158,7 @@ class RandomTerms:
             columns + self._first,
             self._first + len(self.coefficients),
         )
-        slots = self._sparse.structure.slots(rows, columns, absent=-1)
+        slots = self._sparse.structure.slots(rows, columns)
         found, missing = self._sparse.entries[slots], np.flatnonzero(slots < 0)
         rows, columns = sorted(
             [rows[missing], columns[missing]], key=lambda at: -len(np.unique(at))

@@ -6,6 +6,7 @@ variance.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,6 +85,14 @@ class Sweep:
         return float(np.abs(self.mismatch).max())
 
 
+class Relaxed(NamedTuple):
+    """Sites that were improved without a factor of their own, and what was found with them."""
+
+    sites: Sites
+    beta: Array
+    mean: Array
+
+
 class Propagation:
     """Some labels under a prior, at given parameters of the family.
 
@@ -115,7 +124,7 @@ class Propagation:
                 break
             before = current.mismatch
             current.posterior.forget_inverse()
-            updated = self.relax(current, current.updated, current.cavity_variance, beta)
+            updated = self.relax(current, current.updated, current.cavity_variance, beta).sites
             current = self.sweep(current.sites.towards(updated, step), beta)
             # Neighbours correct the same error together, and overshoot. Take the step that
             # would have cancelled most of the last mismatch.
@@ -124,7 +133,9 @@ class Propagation:
             step = float(np.clip(best, _LEAST_STEP, 1.0))
         return current
 
-    def relax(self, near: Sweep, sites: Sites, variance: Array, beta: Array | None = None) -> Sites:
+    def relax(
+        self, near: Sweep, sites: Sites, variance: Array, beta: Array | None = None
+    ) -> Relaxed:
         """Improve sites without a new factor, holding the cavities' ``variance`` fixed.
 
         That leaves a concave function of the mean and β. The factor of a ``near`` sweep, perhaps
@@ -161,7 +172,7 @@ class Propagation:
             sites = found.towards(sites, is_far) if is_far.any() else found
             if gain < _LEAST_GAIN * (first := first or gain):
                 break
-        return sites
+        return Relaxed(sites, beta, mean)
 
     def sweep(self, sites: Sites, beta: Array | None = None) -> Sweep:
         linear_terms, scale = self._linear_terms, self._noise.variance

@@ -9,12 +9,19 @@ from sklearn_spatial._models.likelihood.families.base import Size, Tilted
 from sklearn_spatial._models.likelihood.families.binary import Binary
 from sklearn_spatial._types import Array
 
+_FAR = -6.0
+
 
 def above_zero(index: Array) -> tuple[Array, Array, Array]:
     """Return ``log Φ(index)``, its derivative, and minus its second derivative."""
-    # The scaled error function gives φ/Φ without underflow in either tail.
-    ratio = np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
-    return special.log_ndtr(index), ratio, np.clip(ratio * (ratio + index), 0, 1)
+    # The plain formulas take a third of the time, and are accurate but for the far tail.
+    near = np.maximum(index, _FAR)
+    mass = special.ndtr(near)
+    log_mass, ratio = np.log(mass), np.exp(-0.5 * near**2) / (np.sqrt(2 * np.pi) * mass)
+    if (far := index < _FAR).any():
+        log_mass[far] = special.log_ndtr(index[far])
+        ratio[far] = np.sqrt(2 / np.pi) / special.erfcx(-index[far] / np.sqrt(2))
+    return log_mass, ratio, np.clip(ratio * (ratio + index), 0, 1)
 
 
 @dataclass(frozen=True)
