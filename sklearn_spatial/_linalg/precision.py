@@ -11,6 +11,7 @@ from operator import add, matmul
 import numpy as np
 from scipy import sparse
 
+from sklearn_spatial._linalg.cholesky.numeric import squares_times
 from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 from sklearn_spatial._linalg.cholesky.symbolic import (
     MOST_ENTRIES,
@@ -76,6 +77,11 @@ class LagStructure:
         ends = np.cumsum([0] + [len(column[0]) for column in columns], dtype=np.int32)
         shape = structure.panels.start[-1], len(columns)
         return np.array(list(terms)), sparse.csc_array((data, slots, ends), shape)
+
+    @property
+    def n_slots(self) -> int:
+        """The number of values in the factor."""
+        return self.polynomial[1].shape[0]
 
     @cached_property
     def parts(self) -> list["LagStructure"]:
@@ -254,6 +260,16 @@ class Gaussian:
         if self._diagonal is not None:
             return self._diagonal
         return self._sparse.variances - (self._left * self._right).sum(axis=1)
+
+    def variance_change(self, more_shift: Array) -> Array:
+        """Return how each variance moves, to first order, if the other units' shifts grow.
+
+        Units too distant to share an entry of the factor are left out, and so are paths by hubs.
+        """
+        if self._diagonal is not None:
+            return np.zeros(len(more_shift))
+        effective = more_shift / (1 + more_shift * self.variances)
+        return -squares_times(self._sparse.structure, self.entries, effective)
 
     def hubs_part(self, matrix: Product) -> Array:
         """Return what hubs add to the diagonal of ``matrix @ Σ``."""

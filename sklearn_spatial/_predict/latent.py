@@ -87,13 +87,12 @@ def prior_moments(operator: Operator) -> tuple[Array, Array]:
 
 
 def posterior_moments(
-    operator: Operator, linear: Array, precision: Array, shift: Array
+    prior: LagPrior, linear: Array, precision: Array, shift: Array
 ) -> tuple[Array, Array, Array]:
     """Return the same given Gaussian sites, for errors of variance one.
 
     The gain and the variance are those that a unit would have without its own site.
     """
-    prior = LagPrior(operator.filter.lag_structure, operator.lags)
     gaussian = Gaussian(prior, precision)
     level = gaussian.solve(shift[:, None] + prior.root_transposed.apply(prior.whiten(linear)))
     weights = prior.root

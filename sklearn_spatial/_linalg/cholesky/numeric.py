@@ -23,6 +23,13 @@ def factorise(structure: Structure, values: Array) -> "Factor | DenseFactor":
     return (DenseFactor if structure.is_dense else Factor)(structure, values)
 
 
+def squares_times(structure: Structure, values: Array, x: Array) -> Array:
+    """Return ``Σⱼ Zᵢⱼ² xⱼ`` over j ≠ i, for the entries of a symmetric Z that have slots."""
+    panels, total = structure.panels, np.zeros(len(x))
+    _add_squares(panels, values, x[panels.order], total)
+    return total[panels.position]
+
+
 class DenseFactor:
     """The factor of a matrix that is too small to be worth compiling for."""
 
@@ -306,3 +313,18 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
                 _subtract(_product(known[span:].T, gain[high:], buffer), lower[low:high])
             low = high
         _subtract(_product(gain.T, lower, buffer), own)
+
+
+@kernel
+def _add_squares(panels: Panels, values: Array, x: Array, total: Array) -> None:
+    for s in range(len(panels.first) - 1):
+        first, width = np.uint64(panels.first[s]), np.uint64(panels.first[s + 1] - panels.first[s])
+        at = np.uint64(panels.start[s])
+        for line in range(panels.row_start[s], panels.row_start[s + 1]):
+            row, own = np.uint64(panels.rows[line]), 0.0
+            value = x[row]
+            for j in range(min(width, row - first)):
+                own += values[at + j] ** 2 * x[first + j]
+                total[first + j] += values[at + j] ** 2 * value
+            total[row] += own
+            at += width

@@ -51,7 +51,7 @@ def fit_by_likelihood(fitting: Fitting, kind: type[LikelihoodResults]) -> Likeli
         intercept, coef = intercept[None], coef[None]
     shares = (np.abs(maximum.lags) / likelihood.limits).reshape(by_graph)
     aic, bic = information_criteria(likelihood, maximum)
-    return fitting.results(
+    results = fitting.results(
         kind,
         theta=maximum.theta,
         coef=coef,
@@ -66,6 +66,9 @@ def fit_by_likelihood(fitting: Fitting, kind: type[LikelihoodResults]) -> Likeli
         aic=aic,
         bic=bic,
     )
+    if results.uses_labels and likelihood.graphs is not None and likelihood.graphs.groups is None:
+        vars(results)["lag_structure"] = likelihood.graphs
+    return results
 
 
 def _folds(likelihood: Likelihood, seed: int) -> Array:

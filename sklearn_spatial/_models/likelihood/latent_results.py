@@ -14,16 +14,18 @@ import pandas as pd
 
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference.results import LagResults
+from sklearn_spatial._linalg.filter import Operator
 from sklearn_spatial._linalg.precision import LagPrior, LagStructure
 from sklearn_spatial._linalg.prior import LatentPrior
 from sklearn_spatial._linalg.prior_joint import JointPrior, JointStructure
 from sklearn_spatial._models.likelihood.families.base import Family, Size
+from sklearn_spatial._models.likelihood.held_out import posterior_latent
 from sklearn_spatial._models.likelihood.independent import Observations
-from sklearn_spatial._models.likelihood.posterior import GivenSites, RandomTerms, posterior_latent
+from sklearn_spatial._models.likelihood.posterior import GivenSites, RandomTerms
 from sklearn_spatial._models.likelihood.propagation import Sites
 from sklearn_spatial._models.likelihood.splines import Splines
 from sklearn_spatial._models.likelihood.terms import GROUPS, AddedTerms
-from sklearn_spatial._predict.filters import lag_graphs
+from sklearn_spatial._predict.filters import lag_graphs, spatial_filter
 from sklearn_spatial._predict.joint import JointBatch
 from sklearn_spatial._predict.latent import LatentMeans, posterior_moments
 from sklearn_spatial._predict.results import label_sources
@@ -308,6 +310,17 @@ class LatentResults(LagResults, Generic[Kind]):
         variance = variance / np.maximum(1 - precision * variance, 1e-12)
         return -gradient * variance, variance
 
+    @cached_property
+    def lag_structure(self) -> LagStructure:
+        """The training graphs, analysed for factors. A fit leaves its own here."""
+        return spatial_filter(self.training, self.settings).lag_structure
+
+    def _lag_prior(self, operator: Operator) -> LagPrior:
+        pairs = zip(operator.filter.graphs, self.training.linked, strict=True)
+        is_known = all(graph.matrix is self.training.graphs[name] for graph, name in pairs)
+        graphs = self.lag_structure if is_known else operator.filter.lag_structure
+        return LagPrior(graphs, operator.lags)
+
     def _priors(self, batch: JointBatch) -> Iterator[tuple[slice, LatentPrior]]:
         """Yield the runs of units that are independent of the others, each with its prior."""
         if self.added.random_names:
@@ -318,7 +331,7 @@ class LatentResults(LagResults, Generic[Kind]):
             yield slice(0, len(batch.origin)), self.latent_prior(batch, noise, levels)
             return
         for members, operator in self.operators(batch):
-            yield members, LagPrior(operator.filter.lag_structure, operator.lags)
+            yield members, self._lag_prior(operator)
 
     def _jointly(self, batch: JointBatch, folds: Array) -> tuple[Array, Array]:
         # The labels inform the noise at the features with which they were observed.
@@ -364,7 +377,7 @@ class LatentResults(LagResults, Generic[Kind]):
         trained, linear = self.trained, self._trained_own_part[:, None] + self._shifts
         precision, shift = self.noise_variance * np.array([self.sites.precision, self.sites.shift])
         parts = [
-            posterior_moments(operator, linear[at], precision[at], shift[at])
+            posterior_moments(self._lag_prior(operator), linear[at], precision[at], shift[at])
             for at, operator in self.operators(trained)
         ]
         level, gain, variance = map(np.concatenate, zip(*parts, strict=True))

@@ -1,59 +1,19 @@
 """A likelihood's own posterior of the latent variables, given the training labels."""
 
-import warnings
-from dataclasses import replace
 from functools import cached_property
 from itertools import combinations, product
 
 import numpy as np
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
 
 from sklearn_spatial._linalg.prior import LatentPrior
 from sklearn_spatial._linalg.prior_joint import JointPrior
 from sklearn_spatial._linalg.prior_terms import MaternTerm
-from sklearn_spatial._models.likelihood.independent import Observations
-from sklearn_spatial._models.likelihood.propagation import Propagation, Sites
-from sklearn_spatial._predict.evidence import hidden_groups
+from sklearn_spatial._models.likelihood.propagation import Sites
 from sklearn_spatial._types import Array, Csr
 
-# In standard deviations of a latent outcome; a probability moves by at most 0.4 of it.
-_TOLERANCE = 1e-4
-_NOTICEABLE = 0.02
-_MAX_SWEEPS = 100
 # The cells of an array of right-hand sides.
 _BLOCK = 4_000_000
-
-
-def posterior_latent(
-    prior: LatentPrior,
-    labels: Observations,
-    parameters: Array,
-    sites: Sites,
-    folds: Array,
-    rows: Array,
-) -> Array:
-    """Return the latent means and variances of units ``rows``, given the labels that each may see.
-
-    The design of ``labels`` is one column, ``Xβ``. ``folds`` is -1 at units without a label. A
-    labelled unit's cavity would not do: its neighbours' sites depend on its label.
-    """
-    found, error = np.empty((2, len(rows))), 0.0
-    for members, visible in hidden_groups(folds, rows):
-        propagation = Propagation(prior, replace(labels, labelled=visible), parameters)
-        sweep = propagation.run(
-            sites.only(visible), tol=_TOLERANCE, max_sweeps=_MAX_SWEEPS, beta=np.ones(1)
-        )
-        found[:, members] = sweep.cavity_mean[rows[members]], sweep.cavity_variance[rows[members]]
-        error = max(error, sweep.error)
-    if error > _NOTICEABLE:
-        warnings.warn(
-            f"The neighbours' labels had not converged after {_MAX_SWEEPS} sweeps, so some "
-            "predictions are approximate. conditional=False does not need them.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    return found
 
 
 class GivenSites:

@@ -110,6 +110,11 @@ class Propagation:
         self._linear_terms = prior.root_transposed.apply(self._whitened)
         self._gram = self._whitened.T @ self._whitened
 
+    @property
+    def scale(self) -> float:
+        """τ², by which the prior's covariances are multiplied."""
+        return self._noise.variance
+
     def _padded(self, values: Array) -> Array:
         """Extend the units' values to the whole latent vector, with zeros."""
         missing = len(self._whitened) - len(values)
@@ -142,7 +147,7 @@ class Propagation:
         under another prior, gives a direction almost as good as Newton's for a tenth of the cost.
         """
         root, X, penalty, n = self.prior.root, self._whitened, self.penalty, len(variance)
-        is_free, scale, first = beta is None, self._noise.variance, 0.0
+        is_free, scale, first = beta is None, self.scale, 0.0
         mean, beta = near.mean, near.beta if beta is None else beta
         residual, covariance = root.apply(mean) - X @ beta, inverse(near.on_beta)
         prior_gradient = self.prior.root_transposed.apply(residual) / scale
@@ -175,7 +180,7 @@ class Propagation:
         return Relaxed(sites, beta, mean)
 
     def sweep(self, sites: Sites, beta: Array | None = None) -> Sweep:
-        linear_terms, scale = self._linear_terms, self._noise.variance
+        linear_terms, scale = self._linear_terms, self.scale
 
         # 1. The Gaussian posterior. Its mean is linear in the coefficients.
         posterior = self.prior.posterior(scale * sites.precision)

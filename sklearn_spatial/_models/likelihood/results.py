@@ -162,6 +162,8 @@ class LikelihoodResults(LatentResults[Kind]):
     def inference(self) -> LikelihoodInference:
         likelihood, design = likelihood_of(self.training, self.settings, self.family)
         likelihood = replace(likelihood, terms=self.added.of(self.training), unit=self.added.unit)
+        if likelihood.graphs is not None and likelihood.graphs.groups is None:
+            likelihood = replace(likelihood, graphs=self.lag_structure)
         p, (terms, parameters, splines) = design.matrix.shape[1], self.positions
         estimates = (
             self.theta[:p],
