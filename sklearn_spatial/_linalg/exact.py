@@ -12,6 +12,8 @@ from sklearn_spatial._types import Array
 
 # Relative error of a solve: single precision serves probes and simulations only.
 _TOLERANCE = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-4}
+# The same for probes that have a few percent of noise anyway.
+_ROUGH = 1e-2
 
 
 class _Triangles:
@@ -48,8 +50,8 @@ class _Triangles:
 class ExactInverse:
     """``(I - lag * W)⁻¹`` as an operator on blocks of columns."""
 
-    def __init__(self, graph: LagGraph, lag: float) -> None:
-        self.graph, self.lag = graph, lag
+    def __init__(self, graph: LagGraph, lag: float, is_rough: bool = False) -> None:
+        self.graph, self.lag, self._is_rough = graph, lag, is_rough
         self._contraction = abs(lag) * graph.radius
         self._triangles: _Triangles | None = None
 
@@ -57,9 +59,12 @@ class ExactInverse:
     def _whole(self) -> Array:
         return np.linalg.inv(np.eye(self.graph.n) - self.lag * self.graph.matrix.toarray())
 
+    def _tolerance(self, dtype: np.dtype) -> float:
+        return _ROUGH if self._is_rough else _TOLERANCE[dtype]
+
     def _sweeps(self, dtype: np.dtype) -> float:
         """Estimate the Gauss-Seidel sweeps needed: it contracts twice as fast as the series."""
-        return np.log(_TOLERANCE[dtype]) / (2 * np.log(max(self._contraction, 1e-3)))
+        return np.log(self._tolerance(dtype)) / (2 * np.log(max(self._contraction, 1e-3)))
 
     def prepare(self, columns: int, dtype: np.dtype) -> None:
         """Factor the matrix if that is cheaper than sweeps for this many columns."""
@@ -91,7 +96,7 @@ class ExactInverse:
         # Later sweeps would add a geometric series of changes, down to the rounding error.
         rate = self._contraction**2
         enough = first * max(
-            _TOLERANCE[base.dtype] * (1 - rate) / rate, 4 * np.finfo(base.dtype).eps
+            self._tolerance(base.dtype) * (1 - rate) / rate, 4 * np.finfo(base.dtype).eps
         )
         # Young's over-relaxation is best on symmetric links, and can diverge on one-way rings.
         excess = 2 / (1 + np.sqrt(1 - rate)) - 1 if self.lag > 0 else 0.0

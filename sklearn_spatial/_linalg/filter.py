@@ -127,6 +127,14 @@ class Operator:
             if isinstance(factor, ExactInverse):
                 factor.prepare(columns, dtype)
 
+    def rough(self) -> "Operator":
+        """Return the operator with solves that are accurate enough for approximate moments."""
+        factors = [
+            ExactInverse(each.graph, each.lag, True) if isinstance(each, ExactInverse) else each
+            for each in self.factors
+        ]
+        return Operator(self.filter, self.lags, factors)
+
     def mean(self, values: Array) -> Array:
         """Return ``A⁻¹ values``."""
         return _apply(self._mean_factors, values)

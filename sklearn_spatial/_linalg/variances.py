@@ -70,7 +70,8 @@ class VarianceSolver:
         elif approximate and n > EXACT_UNITS:
             is_weak = np.prod(1 - np.abs(operator.lags) / self.limits) >= 1 - _WEAK
             count = 32 if is_weak and not slopes else self.approximate_colours // (1 + slopes)
-            found = probe(operator, np.arange(n) % max(32, count), np.float32, n_slopes, pairs)
+            colours = np.arange(n) % max(32, count)
+            found = probe(operator.rough(), colours, np.float32, n_slopes, pairs)
         elif approximate and slopes and n > 500 and self.ranks is not None:
             found = probe(operator, self.ranks() % 64, np.float64, n_slopes, pairs, self.ranks())
         elif n > EXACT_UNITS:
@@ -168,6 +169,15 @@ class VarianceSolver:
                 self._checked = count, strength
                 return found
             count, previous, earlier_change = 2 * count, found.sigma, change
+
+        # An optimiser has probed the slopes on its way here. As shares of σ² they err by about 5%,
+        # which moves an estimate by about a tenth of its standard error, and spares a factor.
+        if n_slopes and (near := self._nearby(operator, None, approximate=True)):
+            exact = self._from_factor(operator, False)
+            d_variance = near.d_variance * (exact.variance / near.variance)[:, None]
+            return replace(
+                near, variance=exact.variance, diagonal=exact.diagonal, d_variance=d_variance
+            )
         return self._from_factor(operator, n_slopes > 0)
 
     def _colours(self, count: int) -> Array:

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
+from sklearn_spatial._graph.links import focal_units
 from sklearn_spatial._types import Array, Csr
 
 # Up to this many units even a dense factor is affordable.
@@ -57,8 +58,8 @@ def _minimum_degree(pattern: Csr) -> Array:
     # SciPy offers SuperLU's ordering only with a factorisation. An incomplete one of a nearly
     # diagonal triangle drops every entry, and so costs next to nothing.
     n, indices = pattern.shape[0], pattern.indices
-    below = indices > np.repeat(np.arange(n, dtype=indices.dtype), np.diff(pattern.indptr))
-    ends = np.append(0, np.cumsum(below))[pattern.indptr]
+    below = np.flatnonzero(indices > focal_units(pattern))
+    ends = np.searchsorted(below, pattern.indptr)
     triangle = sparse.csc_array((np.full(ends[-1], 1e-9), indices[below], ends), (n, n))
     triangle.sort_indices()
     matrix = sparse.csc_array(triangle + sparse.eye_array(n, format="csc"))

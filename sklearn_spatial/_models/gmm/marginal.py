@@ -138,7 +138,7 @@ def maximise_from_plain(
     """Maximise with an approximate σ. On a large map, a fit to a subsample gives the start."""
     fit = partial(fit_marginal, approximate=True, report=report)
     if (sample := problem.subsample) is not problem:
-        start = fit(sample, plain.theta, np.minimum(bounds, sample.bounds()), max_iter=8, tol=3)
+        start = fit(sample, plain.theta, np.minimum(bounds, sample.bounds()), max_iter=8, tol=2)
         found = fit(problem, start.theta, bounds, max_iter=min(max_iter, 10), tol=tol)
         # A subsample can mislead, as when it separates the classes.
         if found.converged and found.last.value < 2 - plain.log_likelihood:
