@@ -1,14 +1,14 @@
 """Searches for the training units that new rows would be linked to."""
 
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from sklearn_spatial._data.training import TrainingData
-from sklearn_spatial._graph.links import focal_units, groups_of, neighbours_of, positions_in, ranges
-from sklearn_spatial._graph.neighbours import Finder, arc, padded, tree_of
+from sklearn_spatial._graph.links import focal_units, groups_of, neighbours_of, positions_in
+from sklearn_spatial._graph.neighbours import Finder, arc, link_lengths, padded, tree_of
 from sklearn_spatial._graph.vicinity import Vicinity
 from sklearn_spatial._graph.voronoi import CANDIDATES, voronoi_neighbours
 from sklearn_spatial._rows.fields import codes_of
@@ -62,24 +62,8 @@ class NeighbourSearch:
         return Finder(self._points, self._recipe._rounding)
 
     @cached_property
-    def _tree(self) -> Any:
-        return tree_of(self._points)
-
-    @cached_property
-    def _lengths(self) -> tuple[Array, Array]:
-        """The mean and the greatest length of each unit's links; zero without any."""
-        graph, counts = self._graph, np.diff(self._graph.indptr)
-        lengths = np.zeros(graph.nnz)
-        for axis in np.ascontiguousarray(self._points.T):
-            gaps = np.repeat(axis, counts)
-            gaps -= axis.take(graph.indices)
-            lengths += np.square(gaps, out=gaps)
-        np.sqrt(lengths, out=lengths)
-        total, longest = np.zeros((2, self.n))
-        starts = graph.indptr[:-1][counts > 0]
-        total[counts > 0] = np.add.reduceat(lengths, starts)
-        longest[counts > 0] = np.maximum.reduceat(lengths, starts)
-        return total / np.maximum(counts, 1), longest
+    def _lengths(self) -> Array:
+        return link_lengths(self._graph, self._points)
 
     @cached_property
     def _spacing(self) -> Array:
@@ -93,7 +77,7 @@ class NeighbourSearch:
         least = np.median(apart) * (_LEAST_SPACING if 2 * tree.n > self.n else _LEAST_IF_COLOCATED)
         spacing = np.maximum(spacing, max(np.median(spacing), least))
         # A remote unit's long links to a dense region must not make all the land between near.
-        totals = self._graph.sum(axis=1)
+        totals = self._graph @ np.ones(self.n)
         around = np.exp(self._graph @ np.log(spacing) / np.maximum(totals, 1e-300))
         return np.where(totals > 0, np.minimum(spacing, around), spacing)
 
@@ -145,14 +129,17 @@ class NeighbourSearch:
         return FoundLinks(rows, units, links.data, links.data * inside)
 
     def _within(self, points: Array) -> FoundLinks:
-        spherical = self.source.spherical
+        spherical, finder = self.source.spherical, self._finder
         limit = float(padded(self._recipe._straight_limit(spherical), self._points))
-        pairs = tree_of(points).sparse_distance_matrix(self._tree, limit, output_type="ndarray")
+        pairs = tree_of(points).sparse_distance_matrix(finder.tree, limit, output_type="ndarray")
         # NumPy sorts 16-bit integers by radix, several times faster than others.
-        order = np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
-        rows, units, lengths = (pairs[key][order] for key in "ijv")
-        weights = self._recipe._weigh(arc(lengths) if spherical else lengths)
-        return FoundLinks(rows, units, weights, weights)
+        pairs = pairs.take(
+            np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
+        )
+        weights = self._recipe._weigh(arc(pairs["v"]) if spherical else pairs["v"])
+        counts, units = finder.at(pairs["j"])
+        weights = np.repeat(weights, counts)
+        return FoundLinks(np.repeat(pairs["i"], counts), units, weights, weights)
 
     def _voronoi(self, points: Array) -> FoundLinks:
         tree, order, starts = self._finder.tree, self._finder.order, self._finder.starts
@@ -161,9 +148,7 @@ class NeighbourSearch:
         rows, slots = np.nonzero(
             voronoi_neighbours(points, tree.data[places], self.source.spherical)
         )
-        places = places[rows, slots]
-        counts = starts[places + 1] - starts[places]
-        units = order[ranges(starts[places], counts)]
+        counts, units = self._finder.at(places[rows, slots])
         ones = np.ones(len(units))
         return FoundLinks(np.repeat(rows, counts), units, ones, ones, nearest)
 

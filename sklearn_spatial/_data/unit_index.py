@@ -283,11 +283,20 @@ class UnitIndex:
         return pd.Index(self._binned(self.units.attributes)).unique()
 
     @cached_property
-    def _place_tree(self) -> tuple[KDTree, Array, Array]:
-        """A tree of the places of all periods, a unit at each, and the sorted projections."""
+    def _sorted_projections(self) -> Array:
+        return np.sort(self.units.attributes @ self._direction)
+
+    def _count_alike(self, attributes: Array) -> Array:
+        """Return the number of units, at any location, whose projection is that of each row."""
+        (low, high), known = self._bounds(attributes), self._sorted_projections
+        return np.searchsorted(known, high, "right") - np.searchsorted(known, low)
+
+    @cached_property
+    def _place_tree(self) -> tuple[KDTree, Array]:
+        """A tree of the places of all periods, and a unit at each."""
         order, starts = addresses(self.units.places)
-        first, projections = order[starts[:-1]], self.units.attributes @ self._direction
-        return tree_of(self.units.places[first]), first, np.sort(projections)
+        first = order[starts[:-1]]
+        return tree_of(self.units.places[first]), first
 
     def displaced(self, rows: LocatedRows) -> tuple[Array, Array]:
         """Return the rows that lie just beside their own unit, and a unit at that location.
@@ -295,17 +304,17 @@ class UnitIndex:
         Rounding the coordinates, or converting them to another CRS and back, does that.
         """
         familiar = self._known_bins.get_indexer(self._binned(rows.attributes)) >= 0
+        familiar[familiar] = self._count_alike(rows.attributes[familiar]) > 0
         found = np.flatnonzero(familiar | (self.label_codes(rows) >= 0))
         found = np.delete(found, self.at_known_locations(rows.take(found))[0])
         if not len(found) or self._place_tree[0].n < 2:
             return found[:0], found[:0]
-        tree, first, projections = self._place_tree
+        tree, first = self._place_tree
         distances, nearest = tree.query(rows.places[found], 2)
         units, ratio = first[nearest[:, 0]], distances[:, 0] / distances[:, 1]
         moved = rows.take(found)._replace(places=self.units.places[units])
         matched = self.with_same_attributes(moved)[0]
-        low, high = self._bounds(moved.attributes[matched])
-        alike = np.searchsorted(projections, high, "right") - np.searchsorted(projections, low)
+        alike = self._count_alike(moved.attributes[matched])
         allowed = np.zeros(len(found))
         allowed[matched] = np.where(alike == 1, _DISPLACED, _BARELY_DISPLACED)
         allowed[self.with_same_label(moved)[0]] = _DISPLACED

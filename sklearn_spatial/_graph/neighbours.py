@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from sklearn_spatial._compile import over_rows
+from sklearn_spatial._compile import kernel, over_rows
 from sklearn_spatial._graph.links import ranges
 from sklearn_spatial._graph.order import lexical_order
-from sklearn_spatial._types import Array
+from sklearn_spatial._types import Array, Csr
 
 EARTH_RADIUS = 6_371_008.8
 
@@ -37,6 +37,11 @@ def arc(chords: Array) -> Array:
 def tree_of(points: Array) -> KDTree:
     """Return a tree that is quick to build."""
     return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def spans_of(points: Array) -> Array:
+    """Return the extent along each axis. NumPy takes 30 times as long over a short last axis."""
+    return np.array([np.ptp(axis) for axis in points.T])
 
 
 def padded(distance: Array | float, points: Array) -> Array:
@@ -93,6 +98,12 @@ class Finder:
         self.tree = tree_of(points.take(self.order[self.starts[:-1]], axis=0))
         self._slack = float(padded(rounding, points))
 
+    def at(self, places: Array) -> tuple[Array, Array]:
+        """Return the number of points at each of some of the tree's places, and all of them."""
+        first = self.starts.take(places)
+        counts = self.starts[1:].take(places) - first
+        return counts, self.order.take(ranges(first, counts))
+
     def query(self, points: Array, k: int) -> tuple[Array, Array]:
         """Return the distances and positions of the ``k`` nearest to each of ``points``."""
         distances = np.empty((len(points), k))
@@ -140,8 +151,7 @@ def nearest(
         # In the tree's own order, successive searches visit the same leaves.
         places = finder.tree.indices[start:stop]
         found = finder.search(finder.tree.data.take(places, axis=0), k + 1, k + 2)
-        counts = finder.starts[places + 1] - finder.starts[places]
-        own = finder.order[ranges(finder.starts[places], counts)]
+        counts, own = finder.at(places)
         if len(own) == len(places) and (found[1][:, 0] == own).all():
             lengths, others = (each[:, 1:] for each in found)
         else:  # Each point gets its address's list, less itself or else less the last.
@@ -164,3 +174,23 @@ def count_within(tree: KDTree, other: KDTree, radius: float, limit: float) -> in
     if step == 1 or not limit / 2 < estimate < 1.5 * limit:
         return estimate
     return int(tree.count_neighbors(other, radius))
+
+
+def link_lengths(graph: Csr, points: Array) -> Array:
+    """Return a row with the mean length of each unit's links, and one with the greatest."""
+    lengths = np.zeros((2, len(points)))
+    _measure(graph.indptr, graph.indices, np.array(points, float, order="C"), lengths)
+    return lengths
+
+
+@kernel
+def _measure(indptr: Array, indices: Array, points: Array, lengths: Array) -> None:
+    for unit in range(len(points)):
+        total = longest = 0.0
+        for link in range(np.uint64(indptr[unit]), np.uint64(indptr[unit + 1])):
+            other, square = np.uint32(indices[link]), 0.0
+            for axis in range(points.shape[1]):
+                square += (points[unit, axis] - points[other, axis]) ** 2
+            total, longest = total + np.sqrt(square), max(longest, square)
+        lengths[0, unit] = total / max(indptr[unit + 1] - indptr[unit], 1)
+        lengths[1, unit] = np.sqrt(longest)

@@ -38,14 +38,21 @@ def _sweep(
     weight, beyond = out.dtype.type(lag), out.dtype.type(stride - 1)
     has_base = base.shape[0] > 0
     largest = 0.0
+    if width == 1:
+        x, y, constant = source.ravel(), out.ravel(), base.ravel()
+        for i in range(start, stop, step):
+            row, single = np.uint32(i), out.dtype.type(0)
+            for e in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint32(1)])):
+                single += data[e] * x[np.uint32(indices[e])]
+            value = weight * single
+            if has_base:
+                value += constant[row]
+                largest = max(largest, abs(value - y[row]))
+                value += beyond * (value - y[row])
+            y[row] = value
+        return largest
     for i in range(start, stop, step):
         link, end = np.int64(indptr[i]), np.int64(indptr[i + 1])
-        if width == 1:
-            single = out.dtype.type(0)
-            for e in range(link, end):
-                single += data[np.uint64(e)] * source[np.uint32(indices[np.uint64(e)]), 0]
-            total[0] = single
-            link = end
         # Four links at a time, to load and store the running total less often.
         while link + 4 <= end:
             a, b, c, d = data[link], data[link + 1], data[link + 2], data[link + 3]

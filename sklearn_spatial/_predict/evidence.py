@@ -17,22 +17,25 @@ from sklearn_spatial._predict.query_weights import Links
 from sklearn_spatial._types import Array
 
 # Labels screen each unit from distant ones: beyond this many links they move its probability by
-# about 0.001 at most, as long as half of the units on the way have a label.
-_REACH = 8
+# about 0.001 at most, as long as this share of the units on the way have a label. Half of them
+# then show theirs when a fold is hidden.
+_REACH, _LABELLED = 8, 0.625
 # With more neighbours than this on average, labels screen within fewer links.
 _MANY_NEIGHBOURS, _DENSE_REACH = 20, 5
 
 
-def _surroundings(graph: LagGraph, rows: Array, visible: Array) -> Array | None:
+def _surroundings(graph: LagGraph, rows: Array, labelled: Array) -> Array | None:
     """Return the units whose labels matter to some rows; None to take the whole graph."""
-    if graph.n <= EXACT_UNITS:
+    if graph.n <= max(EXACT_UNITS, 10 * len(rows)):
         return None
     steps_left = np.full(graph.n, -1, np.int32)
     steps_left[rows] = reach = (
         _DENSE_REACH if graph.matrix.nnz > _MANY_NEIGHBOURS * graph.n else _REACH
     )
     units = np.sort(reachable(graph.matrix.indptr, graph.matrix.indices, steps_left, reach))
-    return units if 2 * len(units) < graph.n and visible[units].mean() > 0.5 else None
+    is_whole_component = steps_left[units].min() > 0
+    is_enough = is_whole_component or labelled[units].mean() > _LABELLED
+    return units if is_enough and 2 * len(units) < graph.n else None
 
 
 def hidden_groups(folds: Array, rows: Array) -> Iterator[tuple[Array, Array]]:
@@ -97,7 +100,7 @@ class TrainingLabels:
         found, jobs = np.zeros((2, len(rows), signs.shape[1])), []
         found[1], whole = 1, cache(lambda: Messages(graph.matrix, lag, self.tol))
         for members, visible in hidden_groups(self.folds, rows):
-            units = _surroundings(graph, rows[members], visible)
+            units = _surroundings(graph, rows[members], self.folds >= 0)
             if units is None:
                 messages, at = whole(), rows[members]
             else:

@@ -10,6 +10,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from sklearn_spatial._compile import in_threads, kernel
 from sklearn_spatial._linalg.sweeps import SparseRows
@@ -18,6 +19,20 @@ from sklearn_spatial._types import Array, Csr
 
 # Rows with more links than this take most of a sweep's time, and converge first.
 _MANY_LINKS = 12
+# φ/Φ at this many points in each unit of the range. Above the range it is zero to rounding.
+_STEPS, _LOWEST, _HIGHEST = 256, -20.0, 9.0
+_GRID = np.arange(_LOWEST * _STEPS, _HIGHEST * _STEPS + 1) / _STEPS
+_MILLS = np.sqrt(2 / np.pi) / special.erfcx(-_GRID / np.sqrt(2))
+
+
+@kernel
+def _inverse_mills_ratio(z: float) -> float:
+    """Expand φ/Φ around the nearest point of its table, in a fifth of the time of ``erfc``."""
+    k = np.uint64((z - _LOWEST) * _STEPS + 0.5)
+    near, ratio = k / _STEPS + _LOWEST, _MILLS[k]
+    slope = -ratio * (ratio + near)
+    bend = -slope * (2 * ratio + near) - ratio
+    return ratio + (z - near) * (slope + (z - near) * bend / 2)
 
 
 @kernel
@@ -39,18 +54,19 @@ def _sweep(
 
     Messages are (precision, precision times mean). ``links`` holds those from a row's factor
     to its neighbours, ``own`` those from its factor and from its label to the unit itself,
-    and ``beliefs`` each unit's sum. A long row is skipped if its unit's belief has changed by less
-    than ``negligible`` since just before the row's last update, when it was ``previous``.
+    and ``beliefs`` each unit's sum. A row is skipped if its unit's belief has changed by less than
+    ``negligible`` since just before the row's last update, when it was ``previous``; a short row,
+    only if its lag has not changed either.
     """
     moved = 0.0
     for i in range(len(indptr) - 1):
         first, count = np.uint64(indptr[i]), np.uint64(indptr[i + 1] - indptr[i])
         old_precision, old_shift = beliefs[i, 0], beliefs[i, 1]
-        change = abs(old_shift / old_precision - previous[i, 1])
-        change += abs(previous[i, 0] / old_precision - 1)
+        old_variance = 1 / old_precision
+        old_mean = old_shift * old_variance
+        change = abs(old_mean - previous[i, 1]) + abs(previous[i, 0] * old_variance - 1)
         if change < negligible and count > _MANY_LINKS:
             continue
-        previous[i, 0], previous[i, 1] = old_precision, old_shift / old_precision
 
         # The neighbours' lag, by all that is known of them except through this row.
         lag_mean, lag_variance = 0.0, 1.0
@@ -63,20 +79,27 @@ def _sweep(
             scratch[k, 1] = share * (beliefs[j, 1] - links[link, 1])
             lag_variance += scratch[k, 0]
             lag_mean += scratch[k, 1]
-        precision = old_precision - own[i, 0] - own[i, 2] + 1 / lag_variance
-        shift = old_shift - own[i, 1] - own[i, 3] + lag_mean / lag_variance
-        own[i, 0], own[i, 1] = 1 / lag_variance, lag_mean / lag_variance
+        lag_precision = 1 / lag_variance
+        change += abs(lag_precision - own[i, 0]) + abs(lag_mean * lag_precision - own[i, 1])
+        if change < negligible / 4:
+            continue
+        previous[i, 0], previous[i, 1] = old_precision, old_mean
+        precision = old_precision - own[i, 0] - own[i, 2] + lag_precision
+        shift = old_shift - own[i, 1] - own[i, 3] + lag_mean * lag_precision
+        own[i, 0], own[i, 1] = lag_precision, lag_mean * lag_precision
 
+        # The unit's own label.
+        variance = 1 / precision
+        mean = shift * variance
         if signs[i] != 0:
-            mean, deviation = shift / precision, 1 / math.sqrt(precision)
-            z = max(signs[i] * (mean + cuts[i]) / deviation, -20.0)
-            ratio = math.exp(-z * z / 2) * math.sqrt(2 / math.pi) / math.erfc(-z / math.sqrt(2))
+            root = math.sqrt(precision)
+            z = min(max(signs[i] * (mean + cuts[i]) * root, _LOWEST), _HIGHEST)
+            ratio = _inverse_mills_ratio(z)
+            mean += signs[i] * ratio * root * variance
             tilted = precision / (1 - ratio * (ratio + z))
-            own[i, 2] = tilted - precision
-            own[i, 3] = tilted * (mean + signs[i] * deviation * ratio) - shift
+            own[i, 2], own[i, 3] = tilted - precision, tilted * mean - shift
         beliefs[i, 0], beliefs[i, 1] = precision + own[i, 2], shift + own[i, 3]
-        moved += abs(beliefs[i, 1] / beliefs[i, 0] - old_shift / old_precision)
-        moved += abs(beliefs[i, 0] / old_precision - 1)
+        moved += abs(mean - old_mean) + abs(beliefs[i, 0] * old_variance - 1)
 
         # Back to the neighbours. Written in precisions, since the unit's own may be zero.
         precision, shift = max(beliefs[i, 0] - own[i, 0], 0.0), beliefs[i, 1] - own[i, 1]
@@ -105,9 +128,10 @@ def _prior_variances(
             # Units with many neighbours, which cost most, converge first.
             if changes[i] < tol / 10:
                 continue
-            total = 1.0
-            for link in range(indptr[i], indptr[i + 1]):
-                total += (strength * data[link]) ** 2 * variances[indices[link]]
+            total = 0.0
+            for link in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+                total += data[link] ** 2 * variances[np.uint32(indices[link])]
+            total = 1 + strength**2 * total
             changes[i] = abs(total / variances[i] - 1)
             moved = max(moved, changes[i])
             variances[i] = total
@@ -171,7 +195,7 @@ class Messages:
 
     def to_new_units(self, scores: Array, signs: Array) -> UnitMessages:
         """Return the messages to a new unit, for each column of ``scores`` and ``signs``."""
-        lag, totals = self._lag, np.maximum(self._matrix.sum(axis=1), 1e-300)
+        lag, totals = self._lag, np.maximum(self._matrix @ np.ones(len(scores)), 1e-300)
 
         def column(c: int) -> list[Array]:
             own, beliefs = self._converge(scores[:, c], signs[:, c])

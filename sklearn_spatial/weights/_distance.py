@@ -15,6 +15,7 @@ from sklearn_spatial._graph.neighbours import (
     count_within,
     nearest,
     padded,
+    spans_of,
     tree_of,
 )
 from sklearn_spatial._stored.format import public
@@ -122,7 +123,7 @@ class WithinDistance(Recipe):
 
     def _describe_units(self, points: Array, spherical: bool) -> str:
         setting = f"{self._limit}={getattr(self, self._limit):g}"
-        spans = np.ptp(points, axis=0)
+        spans = spans_of(points)
         if spherical:
             return f"The data's extent is {np.linalg.norm(spans):,.0f} metres, and {setting}."
         extent = " by ".join(f"{span:.6g}" for span in spans)
@@ -156,7 +157,7 @@ class WithinDistance(Recipe):
     def _learn(self, inputs: UnitInputs, spherical: bool) -> UnitInputs:
         points = inputs["points"]
         n = len(points)
-        extent = np.linalg.norm(np.ptp(points, axis=0))
+        extent = np.linalg.norm(spans_of(points))
         if n >= 50 and n * (n - 1) <= self._most_links and self._straight_limit(spherical) > extent:
             warnings.warn(
                 f"{type(self).__name__} links every unit to every other: {self._limit} exceeds the "
