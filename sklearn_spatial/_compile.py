@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, update_wrapper
+from time import perf_counter
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -22,6 +23,8 @@ Result = TypeVar("Result")
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # About a tenth of a second of dense products on one core.
 _MANY_OPERATIONS = 5e9
+# On less work than this, threads lose more in passing the interpreter lock than they gain.
+_QUICK_SECONDS = 0.005
 _worker = threading.local()
 
 
@@ -162,34 +165,65 @@ def blas_threads_for(operations: float) -> AbstractContextManager[Any]:
     return _pools().limit(limits=thread_count(), user_api="blas")
 
 
-def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Apply ``work`` to each item, on as many threads as are allowed, keeping the order."""
-    items = list(items)
-    if len(items) <= 1 or thread_count() <= 1:
-        return [work(item) for item in items]
+@contextmanager
+def _stopping(work: Callable[..., Result], is_busy: bool) -> Iterator[Callable[..., Result]]:
+    """Yield ``work`` for other threads, where it stops at its next kernel once the block ends.
+
+    Ctrl-C reaches the main thread only, which would otherwise wait for the others to finish. A
+    thread that ``is_busy`` starts no more.
+    """
     outer, ended = getattr(_worker, "watch", None), threading.Event()
 
     def watch() -> None:
-        # Ctrl-C reaches the main thread only, which would wait for the others to finish.
         if ended.is_set():
             raise CancelledError
         if outer:
             outer()
 
-    def watched(item: Item) -> Result:
-        _worker.busy, _worker.watch = True, watch
-        return work(item)
+    def watched(*arguments: Any) -> Result:
+        _worker.busy, _worker.watch = is_busy, watch
+        return work(*arguments)
 
-    with own_threads():
-        try:
-            return list(_worker.pool.map(watched, items))
-        finally:
-            ended.set()
+    try:
+        yield watched
+    finally:
+        ended.set()
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Apply ``work`` to each item, on as many threads as are allowed, keeping the order."""
+    items = list(items)
+    if len(items) <= 1 or thread_count() <= 1:
+        return [work(item) for item in items]
+    with own_threads(), _stopping(work, is_busy=True) as watched:
+        return list(_worker.pool.map(watched, items))
+
+
+@contextmanager
+def meanwhile(fill_cache: Callable[[], Any] | None) -> Iterator[None]:
+    """Fill a cache that the block will need in another thread, if one is allowed.
+
+    The block must be able to fill it itself, and so meets any error itself.
+    """
+    if fill_cache is None or thread_count() <= 1:
+        yield
+        return
+    with ThreadPoolExecutor(1) as pool, _stopping(fill_cache, is_busy=False) as watched:
+        pool.submit(watched)
+        yield
 
 
 def over_rows(work: Callable[[int, int], Result], n: int, chunk: int = 16_384) -> list[Result]:
     """Call ``work(start, stop)`` on consecutive ranges of ``n`` rows, in threads.
 
-    The ranges do not depend on the number of threads, so neither do sums over them.
+    The ranges do not depend on the number of threads, so neither do sums over them. The first
+    range shows whether the others take long enough to be worth handing over.
     """
-    return in_threads(lambda start: work(start, min(start + chunk, n)), range(0, n, chunk))
+
+    def from_row(start: int) -> Result:
+        return work(start, min(start + chunk, n))
+
+    starts, began = range(0, n, chunk), perf_counter()
+    first, rest = [from_row(start) for start in starts[:1]], starts[1:]
+    is_quick = (perf_counter() - began) * len(rest) < _QUICK_SECONDS
+    return first + (list(map(from_row, rest)) if is_quick else in_threads(from_row, rest))

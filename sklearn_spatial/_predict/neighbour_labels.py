@@ -1,7 +1,8 @@
 """What the training labels add to the index of rows to predict."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from threading import Lock
 
 from sklearn_spatial._data.matching import Matcher
 from sklearn_spatial._predict.conditioning import Conditioning
@@ -20,6 +21,7 @@ class NeighbourLabels:
     conditioning: Conditioning | None
     matcher: Matcher
     trained: JointBatch
+    _lock: Lock = field(default_factory=Lock)
 
     def shift(self, batch: JointBatch | RowwiseBatch, index: Array) -> Array | float:
         """Return what the labels add to the rows' unconditional ``index``."""
@@ -31,7 +33,7 @@ class NeighbourLabels:
             evidence = conditioning.evidence(graphs, sources, batch.rows)
             return conditioning.shift(evidence, index, sources[batch.rows])
         if batch.units is None:
-            pairs = zip(training.linked, self._outgoing, strict=True)
+            pairs = zip(training.linked, self.outgoing(), strict=True)
             evidence = [messages.to(batch.links[name]) for name, messages in pairs]
         elif are_few(batch.units, training):
             evidence = self._without_own_fold(batch.units)
@@ -39,9 +41,15 @@ class NeighbourLabels:
             evidence = [Evidence(*(part[batch.units] for part in each)) for each in self._held_out]
         return conditioning.shift(evidence, index, batch.origin)
 
+    def outgoing(self) -> list[Outgoing]:
+        """Return the messages to new rows. If another thread is passing them, wait for it."""
+        with self._lock:
+            return self._outgoing
+
     @cached_property
     def _outgoing(self) -> list[Outgoing]:
-        assert self.conditioning is not None
+        if self.conditioning is None:
+            return []
         return self.conditioning.outgoing([*lag_graphs(self.matcher.training).values()])
 
     @cached_property

@@ -121,6 +121,10 @@ class Results:
             return log_odds
         return -np.sign(log_odds) * special.ndtri_exp(scores.min(axis=1))
 
+    def for_new_rows(self) -> Callable[[], Any] | None:
+        """Return a function that fills a cache which rows at new places will need, if any."""
+        return None
+
     def clip(self, own_features: Array) -> Array:
         """Return the features with which rows are predicted one by one, without their outliers."""
         return own_features
@@ -185,9 +189,8 @@ class Results:
                 found[rows] = plain + ((found[rows] - plain).T * batch.spatial_weight[rows]).T
             return found
 
-        return score_rowwise(
-            self.matcher, X, chunk, self.counted, options.verbose, self.is_thread_safe
-        )
+        threads = self.is_thread_safe, self.for_new_rows()
+        return score_rowwise(self.matcher, X, chunk, self.counted, options.verbose, *threads)
 
     def join(self, X: Any, hops: int | None = None) -> JointBatch:
         """Link the rows of ``X`` to each other and to the training units.

@@ -1,5 +1,6 @@
 """The results of a logit, probit or multinomial logit whose index is ``A⁻¹(α + Xβ) / σ``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -138,6 +139,9 @@ class GMMResults(LagResults):
     @cached_property
     def _plain_theta(self) -> Array:
         return penalise_if_separated(self.inference.problem, self.inference.plain)[1].theta
+
+    def for_new_rows(self) -> Callable[[], Any] | None:
+        return self.neighbour_labels.outgoing if self.is_conditional else None
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:

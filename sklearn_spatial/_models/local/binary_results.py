@@ -1,5 +1,6 @@
 """The results of the logit or probit whose lag and intercept vary over the map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -74,6 +75,9 @@ class LocalBinaryResults(UnitLagResults):
         return (index + self.neighbour_labels.shift(batch, index))[:, 0]
 
     predict_rowwise = predict_jointly
+
+    def for_new_rows(self) -> Callable[[], Any] | None:
+        return self.neighbour_labels.outgoing if self.is_conditional else None
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:
