@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._compile import over_rows, own_threads
+from sklearn_spatial._compile import over_rows
 from sklearn_spatial._data.identity import canonical_order, find_copies, id_source, looks_resampled
 from sklearn_spatial._graph.links import positions_in, subgraph
 from sklearn_spatial._graph.memory import FEWER_LINKS, explaining_memory
@@ -164,7 +164,6 @@ class TrainingData(Units):
         return rows.features(self.feature_columns)
 
 
-@own_threads()
 def read_training_data(
     X: Any,
     y: Any,

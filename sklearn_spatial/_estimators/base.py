@@ -1,6 +1,7 @@
 """The base class of every estimator: it checks the input, and delegates to the results."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from copy import copy, deepcopy
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
@@ -12,6 +13,7 @@ from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from sklearn_spatial._compile import own_threads
 from sklearn_spatial._data.panel import check_once_a_period
 from sklearn_spatial._data.targets import known_part, plain_values, with_target
 from sklearn_spatial._data.training import read_training_data
@@ -65,7 +67,10 @@ class SpatialEstimator(Stored, BaseEstimator):
         self._forget()
         try:
             check_parameters(self, self._rules, self.get_params(deep=False))
-            with progress(type(self).__name__, getattr(self, "verbose", 0)) as show:
+            with (
+                progress(type(self).__name__, getattr(self, "verbose", 0)) as show,
+                self._threads(),
+            ):
                 fitting = self._prepare(X, y, sample_weight, weights, show)
                 with fitting.training.explaining_memory():
                     results = solve(fitting)
@@ -76,6 +81,10 @@ class SpatialEstimator(Stored, BaseEstimator):
         self.__dict__.update({name: copy(value) for name, value in results.attributes().items()})
         self._results = results
         return self
+
+    def _threads(self) -> AbstractContextManager[None]:
+        """A model without coefficients runs the user's learners, which keep BLAS's threads."""
+        return own_threads() if self._has_coefficients else nullcontext()
 
     def _forget(self) -> None:
         """Remove the attributes of an earlier fit."""
@@ -136,7 +145,8 @@ class SpatialEstimator(Stored, BaseEstimator):
         """Return the rows' scores; on another map, if any of the ``weights`` are given."""
         results = results_of(self)
         if not (weights := {name: given for name, given in weights.items() if given is not None}):
-            return results.predict(check_rows(self, X))
+            with self._threads():
+                return results.predict(check_rows(self, X))
         # Another map may have other names for its locations.
         names, as_fitted = getattr(self, "feature_names_in_", None), X
         if names is not None and isinstance(X, pd.DataFrame):
@@ -224,7 +234,10 @@ class SpatialEstimator(Stored, BaseEstimator):
             ``_ci_low`` and ``_ci_high``. Sample weights weigh the means.
         """
         results = inference_of(self, alpha)
-        table = average_effects(results, alpha, discrete=discrete, chosen=variables, method=method)
+        with self._threads():
+            table = average_effects(
+                results, alpha, discrete=discrete, chosen=variables, method=method
+            )
         warn_of_effects(results, True, discrete)
         return table
 
@@ -241,7 +254,8 @@ class SpatialEstimator(Stored, BaseEstimator):
         str
             Text for a terminal, which a notebook shows as tables.
         """
-        return report.summary(inference_of(self, alpha), alpha)
+        with self._threads():
+            return report.summary(inference_of(self, alpha), alpha)
 
     def __getstate__(self) -> dict[str, Any]:
         return without_extras(super().__getstate__())
@@ -278,7 +292,7 @@ def inference_of(model: SpatialEstimator, alpha: float = 0.05) -> Any:
     """Return the results with their covariance computed, after checking the intervals' level."""
     results = results_of(model)
     critical_value(alpha)
-    with progress(results.name, results.options.verbose) as show:
+    with progress(results.name, results.options.verbose) as show, model._threads():
         show("standard errors")
         results.covariance  # noqa: B018
     return results

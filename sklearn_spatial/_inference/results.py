@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sklearn_spatial._compile import own_threads
 from sklearn_spatial._data.panel import places_of
 from sklearn_spatial._data.training import TrainingData, Units
 from sklearn_spatial._inference import tables
@@ -158,10 +157,6 @@ class LagResults(Results):
         facts = {} if formula is None else {"Formula": formula}
         facts["Method"] = self.method
         return facts | self.outcome_facts() | super().facts() | self.fit_facts()
-
-    @own_threads()
-    def evaluate(self, *arguments: Any, **named: Any) -> Array:
-        return super().evaluate(*arguments, **named)
 
     # The reduced form.
 

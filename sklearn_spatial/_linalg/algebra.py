@@ -13,6 +13,11 @@ _DEPENDENT = 1e-11
 CHUNK = 8_192
 
 
+def chunk_of(width: int, n: int) -> int:
+    """Return the rows to take at once. A few thousand wide rows are still worth several threads."""
+    return CHUNK if width <= 64 else min(CHUNK, max(512, -(-n // 8)))
+
+
 def cross_products(
     left: Sequence[Array], right: Sequence[Array] | None = None, weight: Array | None = None
 ) -> Array:
@@ -33,7 +38,10 @@ def cross_products(
         others = joined(right, start, stop)
         return rows.T @ (others if weight is None else weight[start:stop, None] * others)
 
-    return np.sum(over_rows(part, len(left[0]), CHUNK), axis=0)
+    n = len(left[0])
+    return np.sum(
+        over_rows(part, n, chunk_of(sum(block.size for block in left) // max(n, 1), n)), axis=0
+    )
 
 
 def independent_columns(gram: Array) -> Array:

@@ -1,11 +1,12 @@
 """The inverse of ``I - lag * W``, by sweeps or from a sparse factor."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from sklearn_spatial._compile import in_threads
 from sklearn_spatial._linalg.graph import LagGraph
 from sklearn_spatial._linalg.sweeps import TINY, SparseRows, as_block
 from sklearn_spatial._types import Array
@@ -14,6 +15,8 @@ from sklearn_spatial._types import Array
 _TOLERANCE = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-4}
 # The same for probes that have a few percent of noise anyway.
 _ROUGH = 1e-2
+# More columns than this are solved in blocks, which fit the cache and can go to several threads.
+_WIDEST = 64
 
 
 class _Triangles:
@@ -88,6 +91,11 @@ class ExactInverse:
         if self.graph.n <= TINY:
             whole = self._whole.astype(base.dtype, copy=False)
             return ((whole.T if transposed else whole) @ base).reshape(values.shape)
+        if base.shape[1] > _WIDEST:
+            starts = range(0, base.shape[1], _WIDEST)
+            blocks = (base[:, start : start + _WIDEST] for start in starts)
+            solved = in_threads(partial(self.apply, transposed=transposed), blocks)
+            return np.hstack(solved).reshape(values.shape)
         if self._triangles is not None:
             return self._triangles.solve(base, transposed).reshape(values.shape)
         rows = self.graph.columns if transposed else self.graph.rows

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sklearn_spatial._compile import over_rows
-from sklearn_spatial._linalg.algebra import CHUNK
+from sklearn_spatial._linalg.algebra import chunk_of
 from sklearn_spatial._linalg.newton import Quadratic, newton
 from sklearn_spatial._regression.links import Link
 from sklearn_spatial._types import Array
@@ -57,7 +57,7 @@ def fit_plain(
             scaled = np.sqrt(weight)[:, None] * rows
             return values.sum(), residual @ rows, scaled.T @ scaled
 
-        values, scores, curvatures = zip(*over_rows(part, n, CHUNK), strict=True)
+        values, scores, curvatures = zip(*over_rows(part, n, chunk_of(p, n)), strict=True)
         value = float(0.5 * beta @ penalty @ beta - sum(values))
         return Quadratic(value, penalty @ beta - sum(scores), sum(curvatures) + penalty, index)
 

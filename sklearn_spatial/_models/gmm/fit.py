@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_spatial._compile import own_threads
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._linalg.algebra import independent_columns
 from sklearn_spatial._models.fitting import Fitting
@@ -93,7 +92,6 @@ def _check_periods(fitting: Fitting, problem: Problem) -> None:
             )
 
 
-@own_threads()
 def _fit(fitting: Fitting, solve: Callable[..., Estimate]) -> GMMResults:
     training, settings = fitting.training, fitting.settings
     base, others = base_and_others(training, settings)

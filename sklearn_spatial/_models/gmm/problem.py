@@ -175,6 +175,7 @@ class Period:
         operator = self.filter.at(self.lags(theta))
         moments = operator.moments(slopes=True, pairs=pairs, approximate=approximate)
         sigma = moments.sigma[:, None]
+        operator.prepare(self.X.shape[1], np.dtype(self.precision))
         filtered = self.regressors.transformed(lambda X: operator.mean(self._solvable(X)) / sigma)
         index = filtered.times(self.coefficients(theta))
         directions = -0.5 * index[:, :, None] * (moments.d_variance / sigma**2)[:, None]

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_spatial._compile import own_threads
 from sklearn_spatial._linalg.algebra import inverse_root
 from sklearn_spatial._linalg.cholesky.symbolic import FactorTooLarge
 from sklearn_spatial._models.fitting import Fitting
@@ -22,7 +21,6 @@ from sklearn_spatial._rows.table import examples
 from sklearn_spatial._types import Array
 
 
-@own_threads()
 def fit_by_likelihood(fitting: Fitting, kind: type[LikelihoodResults]) -> LikelihoodResults:
     """Maximise the likelihood of the outcome for which ``kind`` holds the results."""
     training = fitting.training = kind.checked_target(fitting)
