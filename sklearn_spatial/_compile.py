@@ -24,7 +24,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # About a tenth of a second of dense products on one core.
 _MANY_OPERATIONS = 5e9
 # On less work than this, threads lose more in passing the interpreter lock than they gain.
-_QUICK_SECONDS = 0.005
+_FEW_RANGES, _QUICK_SECONDS = 5, 0.005
 _worker = threading.local()
 
 
@@ -99,27 +99,30 @@ def _pools() -> ThreadpoolController:
 
 
 class _BlasLimit:
-    """Holds BLAS to one thread for as long as any caller, in any thread, is inside."""
+    """Holds BLAS to one thread for the first thread that asks.
+
+    The limit may be shared by the process, so a second thread would take it for the user's own,
+    and put it back for good. Callers that overlap with the first leave it alone.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
-        self._limit: Any = None
-        # The number of threads that was allowed before; None while nobody is inside.
+        self._lock = threading.Lock()
+        # The thread that holds the limit, and the number of threads that was allowed before.
+        self.owner: threading.Thread | None = None
         self.allowed: int | None = None
 
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._callers:
-                self.allowed = _allowed_threads()
-                self._limit = _pools().limit(limits=1, user_api="blas")
-            self._callers += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._callers -= 1
-            if not self._callers:
-                self._limit.restore_original_limits()
-                self.allowed = None
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        if not self._lock.acquire(blocking=False):
+            yield
+            return
+        try:
+            self.owner, self.allowed = threading.current_thread(), _allowed_threads()
+            with _pools().limit(limits=1, user_api="blas"):
+                yield
+        finally:
+            self.owner = self.allowed = None
+            self._lock.release()
 
 
 _blas_limit = _BlasLimit()
@@ -150,7 +153,7 @@ def own_threads() -> Iterator[None]:
     if getattr(_worker, "busy", False) or getattr(_worker, "pool", None):
         yield
         return
-    with _blas_limit, ThreadPoolExecutor(thread_count()) as pool:
+    with _blas_limit.held(), ThreadPoolExecutor(thread_count()) as pool:
         _worker.pool = pool
         try:
             yield
@@ -160,7 +163,7 @@ def own_threads() -> Iterator[None]:
 
 def blas_threads_for(operations: float) -> AbstractContextManager[Any]:
     """Return a context in which BLAS has its threads again, if dense products are that many."""
-    if operations < _MANY_OPERATIONS or thread_count() == 1:
+    if operations < _MANY_OPERATIONS or _blas_limit.owner is not threading.current_thread():
         return nullcontext()
     return _pools().limit(limits=thread_count(), user_api="blas")
 
@@ -216,14 +219,16 @@ def meanwhile(fill_cache: Callable[[], Any] | None) -> Iterator[None]:
 def over_rows(work: Callable[[int, int], Result], n: int, chunk: int = 16_384) -> list[Result]:
     """Call ``work(start, stop)`` on consecutive ranges of ``n`` rows, in threads.
 
-    The ranges do not depend on the number of threads, so neither do sums over them. The first
-    range shows whether the others take long enough to be worth handing over.
+    The ranges do not depend on the number of threads, so neither do sums over them. Of a few
+    ranges, the first shows whether the others take long enough to be worth handing over.
     """
 
     def from_row(start: int) -> Result:
         return work(start, min(start + chunk, n))
 
     starts, began = range(0, n, chunk), perf_counter()
+    if len(starts) > _FEW_RANGES:
+        return in_threads(from_row, starts)
     first, rest = [from_row(start) for start in starts[:1]], starts[1:]
     is_quick = (perf_counter() - began) * len(rest) < _QUICK_SECONDS
     return first + (list(map(from_row, rest)) if is_quick else in_threads(from_row, rest))

@@ -7,9 +7,10 @@ import time
 
 import joblib
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_spatial import _compile
-from sklearn_spatial._compile import in_threads, kernel, thread_count
+from sklearn_spatial._compile import in_threads, kernel, meanwhile, own_threads, thread_count
 
 MODULE = """
 from sklearn_spatial._compile import kernel
@@ -66,3 +67,34 @@ def test_an_interruption_stops_the_other_threads_at_their_next_kernel(monkeypatc
     with pytest.raises(KeyboardInterrupt):
         in_threads(work, [0, 1])
     assert not finished
+
+
+def test_blas_gets_its_threads_back_after_overlapping_callers_and_an_error():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    entered, left = threading.Event(), threading.Event()
+
+    def outlast():
+        with own_threads():
+            entered.set()
+            left.wait()
+
+    with threadpool_limits(2):
+        before, allowed, other = blas_threads(), thread_count(), threading.Thread(target=outlast)
+        with pytest.raises(ZeroDivisionError), own_threads():
+            other.start()
+            entered.wait()
+            during = blas_threads(), thread_count()
+            raise ZeroDivisionError
+        left.set()
+        other.join()
+        assert during == ({1}, allowed) and blas_threads() == before
+
+
+def test_a_cache_is_filled_meanwhile_only_if_threads_are_allowed(monkeypatch):
+    for threads in (1, 2):
+        monkeypatch.setattr(_compile, "thread_count", lambda count=threads: count)
+        filled = threading.Event()
+        with meanwhile(filled.set):
+            assert filled.wait(30 * (threads - 1)) == (threads > 1)

@@ -23,6 +23,10 @@ WEAK_CAUTION = (
     "The instruments are weak: the neighbours' features say little about the neighbours' "
     "outcomes, so the lag is poorly identified and its interval may be too short."
 )
+MANY_FEATURES_CAUTION = (
+    "With weak instruments, so many features also bias the lag. If they are a factor's dummies, "
+    "give its levels random intercepts instead, as in SpatialProbitML(W=..., random_effects=...)."
+)
 UNIDENTIFIED_CAUTION = (
     "The lag is not identified: the features carry no spatial signal. Its interval is widened "
     "to the whole stable region. Do not interpret it, or the indirect effects."
@@ -82,10 +86,13 @@ def instrument_cautions(
     return [caution for caution, is_due in applies.items() if is_due]
 
 
-def first_stage_f(X: Array, instruments: Instruments, graph: LagGraph, outcomes: Array) -> float:
+def first_stage_f(
+    X: Array, instruments: Instruments, graph: LagGraph, outcomes: Array, n_fitted: int = 0
+) -> float:
     """Return the F statistic of the lagged features in a regression of the neighbours' outcomes.
 
-    Several columns of outcomes are pooled.
+    Several columns of outcomes are pooled. ``n_fitted`` coefficients were fitted to the outcomes to
+    make the instruments, and count as that many more of them.
     """
     lagged = graph.rows.times(outcomes.astype(float))
     own = Instruments([X])
@@ -94,7 +101,7 @@ def first_stage_f(X: Array, instruments: Instruments, graph: LagGraph, outcomes:
     if excluded <= 0 or spare <= 0:
         return 0.0
     unexplained = max(float(np.sum(lagged**2)) - explained, 1e-12)
-    return (explained - by_own) / excluded / (unexplained / spare)
+    return (explained - by_own) / (excluded + n_fitted) / (unexplained / spare)
 
 
 def has_signal(log_likelihood_gain: float, n_coefficients: int) -> bool:

@@ -9,10 +9,12 @@ import statsmodels.api as sm
 from libpysal.weights import full2W
 from numpy.testing import assert_allclose
 from scipy import special
+from sklearn.neighbors import kneighbors_graph
 from statsmodels.sandbox.regression.gmm import IV2SLS
 from statsmodels.tools.numdiff import approx_fprime
 
 import sklearn_spatial as spatial
+from sklearn_spatial._estimators.base import results_of
 from sklearn_spatial.datasets import make_spatial_classification
 from sklearn_spatial.weights import KNNWeights
 
@@ -212,3 +214,19 @@ def test_the_dummies_of_a_large_factor_are_not_lagged_one_by_one():
     assert model.rho_ == pytest.approx(peer.params[-1])
     model = spatial.SpatialLogitLGMM(W, formula="size + cost + level", C=1, conditional=False)
     assert "on 5 df" in text(model.fit(table, y > 0))  # Two lags of three columns, less ρ.
+
+
+@pytest.mark.parametrize("coefficient, is_weak", [(0.4, True), (2.0, False)])
+def test_the_fitted_effect_of_a_large_factor_does_not_hide_weak_instruments(coefficient, is_weak):
+    n, random = 1_500, np.random.default_rng(0)
+    W = kneighbors_graph(random.random((n, 2)), 8) / 8
+    X = pd.DataFrame(random.normal(size=(n, 2)), columns=["a", "b"])
+    X["zone"] = pd.Categorical(random.permutation(n) % 105)
+    latent = own = coefficient * (X["a"] - X["b"]).to_numpy() + random.logistic(size=n)
+    for _ in range(15):
+        latent = own + 0.4 * W @ latent
+    model = spatial.SpatialLogitLGMM(W, formula="a + b + zone", conditional=False).fit(
+        X, latent > 0
+    )
+    cautions = " ".join(results_of(model).cautions())
+    assert ("instruments are weak" in cautions) == ("random intercepts" in cautions) == is_weak

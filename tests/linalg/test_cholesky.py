@@ -8,7 +8,7 @@ from sklearn.neighbors import kneighbors_graph
 
 from sklearn_spatial import _compile
 from sklearn_spatial._linalg.cholesky import symbolic
-from sklearn_spatial._linalg.cholesky.numeric import factorise
+from sklearn_spatial._linalg.cholesky.numeric import factorise, squares_times
 from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 
 
@@ -54,15 +54,19 @@ def test_agrees_with_dense_algebra(name, dense_rows, monkeypatch):
     monkeypatch.setattr(symbolic, "DENSE_ROWS", dense_rows)
     matrix = gram(GRAPHS[name]())
     rng = np.random.default_rng(1)
-    shift, right = rng.random(matrix.shape[0]), rng.normal(size=(matrix.shape[0], 3))
+    shift, right = rng.random(matrix.shape[0]), rng.normal(size=(matrix.shape[0], 6))
     dense = matrix.toarray() + np.diag(shift)
     inverse = np.linalg.inv(dense)
 
     structure, factor = factor_of(matrix, shift)
     assert_allclose(factor.log_det, np.linalg.slogdet(dense)[1], atol=1e-9)
-    assert_allclose(factor.solve(right), inverse @ right, atol=1e-11)
+    for columns in (right, right[:, :2], right[:, :1], right[:, 0], right[:, :0]):
+        assert_allclose(factor.solve(columns), inverse @ columns, atol=1e-11)
     entries = matrix.nonzero()
     assert_allclose(factor.invert()[structure.slots(*entries)], inverse[entries], atol=1e-11)
+    has_slot = structure.slots(*np.indices(dense.shape).reshape(2, -1)).reshape(dense.shape) >= 0
+    squares = inverse**2 * (has_slot & ~np.eye(len(dense), dtype=bool))
+    assert_allclose(squares_times(structure, factor.invert(), shift), squares @ shift, atol=1e-9)
 
 
 def test_threads_change_nothing(monkeypatch):

@@ -29,9 +29,12 @@ from sklearn_spatial._models.linear.endogenous import (
 )
 from sklearn_spatial._regression.choices import Choice
 from sklearn_spatial._regression.design import Design
-from sklearn_spatial._regression.instruments import Instruments
+from sklearn_spatial._regression.instruments import Instruments, of_large_factor
 from sklearn_spatial._regression.regressors import Regressors
 from sklearn_spatial._types import Array
+
+# From about this many columns on, the bias of weak instruments is a standard error or more.
+_MANY_FEATURES = 30
 
 
 def _constant_only(regressors: Regressors, design: Design) -> Regressors:
@@ -210,7 +213,10 @@ class MomentInference:
             outcomes = period.y[:, None] == np.arange(period.n_indices == 1, len(period.counts))
             outcomes = outcomes if period.weights is None else period.centred_outcomes()
             graph, instruments = period.filter.lagged[g], self._instruments[t]
-            strengths.append(specification.first_stage_f(period.X, instruments, graph, outcomes))
+            n_fitted = int(of_large_factor(period.X[:, self.design.n_intercepts :]).sum())
+            strengths.append(
+                specification.first_stage_f(period.X, instruments, graph, outcomes, n_fitted)
+            )
         return min(strengths)
 
     @property
@@ -247,6 +253,8 @@ class MomentInference:
                 self.instrument_strength,
                 self._cov_type,
             )
+        if specification.WEAK_CAUTION in cautions and self.design.matrix.shape[1] > _MANY_FEATURES:
+            cautions.append(specification.MANY_FEATURES_CAUTION)
         if (first_stage := self.first_stage) is not None:
             cautions += first_stage.cautions(self._clusters)
             cautions += (
