@@ -271,6 +271,35 @@ def _substitute_vector(panels: Panels, values: Array, x: Array) -> None:
 
 
 @kernel
+def _gather(panels: Panels, values: Array, rows: Array, out: Array, columns: Array) -> None:
+    """Copy a symmetric matrix's entries at ``rows``, and at as many of the first as ``out`` has."""
+    span, low = out.shape[1], 0
+    while low < span:
+        owner = panels.owner[rows[low]]
+        first, width = panels.first[owner], panels.first[owner + 1] - panels.first[owner]
+        line, end = panels.row_start[owner], panels.row_start[owner + 1]
+        corner, high = panels.start[owner] - line * width, low
+        while high < span and rows[high] < first + width:
+            columns[high - low] = rows[high] - first
+            high += 1
+        count, offset = np.uint64(high - low), np.uint64(low)
+        for i in range(low, len(rows)):
+            while line < end and panels.rows[np.uint64(line)] < rows[i]:
+                line += 1
+            at = np.uint64(corner + line * width)
+            if high - low == width:
+                for j in range(count):
+                    out[i, offset + j] = values[at + j]
+            else:
+                for j in range(count):
+                    out[i, offset + j] = values[at + columns[j]]
+        for j in range(offset, offset + count):
+            for i in range(np.uint64(high), np.uint64(span)):
+                out[j, i] = out[i, j]
+        low = high
+
+
+@kernel
 def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
     """Fill a group's panels, which hold zeros, with the inverse Z, by Takahashi's recurrences.
 
@@ -279,6 +308,7 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
     """
     buffer, gain_buffer, known_buffer = _scratch(panels), _scratch(panels), _scratch(panels)
     columns = np.empty(len(panels.order), np.uint32)
+    widest = np.diff(panels.first).max()
     for turn in range(len(group) - 1, -1, -1):
         rows, block = _panel(panels, values, group[turn])
         width = block.shape[1]
@@ -289,25 +319,13 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
             continue
         gain = _product(root[width:], root[:width], gain_buffer)
 
-        # Z[R, R] lies in later panels: take one panel's columns at a time.
+        # Z[R, R] lies in later panels. Take as many of its columns at a time as a panel can have.
         low = 0
         while low < len(rows):
-            later = panels.owner[rows[low]]
-            later_rows, later_block = _panel(panels, values, later)
-            high = _seek(rows, panels.first[later + 1], low)
-            height, span = len(rows) - low, high - low
+            height, high = len(rows) - low, min(low + widest, len(rows))
+            span = high - low
             known = known_buffer[: height * span].reshape(height, span)
-            for j in range(span):
-                columns[j] = rows[low + j] - panels.first[later]
-            found = -1
-            for i in range(height):
-                found = columns[i] if i < span else _seek(later_rows, rows[low + i], found + 1)
-                if span == later_block.shape[1]:
-                    for j in range(span):
-                        known[i, j] = later_block[found, j]
-                else:
-                    for j in range(span):
-                        known[i, j] = later_block[found, columns[j]]
+            _gather(panels, values, rows[low:], known, columns)
             _subtract(_product(known, gain[low:high], buffer), lower[low:])
             if height > span:
                 _subtract(_product(known[span:].T, gain[high:], buffer), lower[low:high])
