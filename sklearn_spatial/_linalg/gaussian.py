@@ -103,6 +103,10 @@ class SparseGaussian:
         """The inverse, by slot."""
         return self._factor.invert()
 
+    def invert_in_place(self) -> None:
+        """Find `entries` without more memory, at the cost of all later solves."""
+        self.entries = vars(self).pop("_factor").invert(overwrite=True)
+
     def forget_inverse(self) -> None:
         vars(self).pop("entries", None)
 

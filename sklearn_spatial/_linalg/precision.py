@@ -11,6 +11,7 @@ from operator import add, matmul
 import numpy as np
 from scipy import sparse
 
+from sklearn_spatial._compile import meanwhile
 from sklearn_spatial._linalg.cholesky.numeric import squares_times
 from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 from sklearn_spatial._linalg.cholesky.symbolic import (
@@ -22,6 +23,9 @@ from sklearn_spatial._linalg.cholesky.symbolic import (
 from sklearn_spatial._linalg.gaussian import SparseGaussian
 from sklearn_spatial._linalg.hubs import Product, SparsePlusLowRank
 from sklearn_spatial._types import Array, Csr
+
+# A pattern with more entries takes long enough to order that Q's terms are found meanwhile.
+_MANY_ENTRIES = 200_000
 
 
 class LagStructure:
@@ -46,8 +50,32 @@ class LagStructure:
         links = [_ones_like(graph.sparse_part) for graph in reversed(self.operators)]
         if has_long_links(reduce(add, links)):
             raise FactorTooLarge("a nearly dense matrix, and hours,")
-        reach = reduce(_product, [sparse.eye_array(g.shape[0], format="csr") + g for g in links])
-        return analyse(sparse.csr_array(_product(reach.T.tocsr(), reach)))
+        reach = reduce(
+            _product, [sparse.eye_array(g.shape[0], dtype=g.dtype, format="csr") + g for g in links]
+        )
+        pattern = sparse.csr_array(_product(reach.T.tocsr(), reach))
+        with meanwhile((lambda: self._terms) if pattern.nnz > _MANY_ENTRIES else None):
+            return analyse(pattern)
+
+    @cached_property
+    def _terms(self) -> dict[tuple[int, ...], tuple[Array, Array, Array]]:
+        """By powers of the lags: the rows, columns and entries of a lower triangle of Q's terms."""
+        terms: dict[tuple[int, ...], Csr] = {
+            (): sparse.eye_array(self.matrices[0].shape[0], format="csr")
+        }
+        for graph, transposed in zip(self.operators[::-1], self.transposed[::-1], strict=True):
+            inner, terms = terms, {}
+            for powers, matrix in inner.items():
+                half = matrix @ graph.sparse_part if any(powers) else graph.sparse_part
+                terms[0, *powers], terms[1, *powers] = matrix, -(half + half.T)
+                terms[2, *powers] = transposed.sparse_part @ half
+        found = {}
+        for powers, matrix in terms.items():
+            entries = matrix.tocoo()
+            lower = np.flatnonzero(entries.row >= entries.col)
+            row, column = entries.row[lower], entries.col[lower]
+            found[powers] = row, column, entries.data[lower] / (1 + (row == column))
+        return found
 
     @cached_property
     def polynomial(self) -> tuple[Array, sparse.csc_array]:
@@ -55,20 +83,9 @@ class LagStructure:
 
         A term's entries are a column for each group, by slot, with the diagonal halved.
         """
-        structure, n = self.structure, self.matrices[0].shape[0]
-        terms: dict[tuple[int, ...], Csr] = {(): sparse.eye_array(n, format="csr")}
-        for graph, transposed in zip(self.operators[::-1], self.transposed[::-1], strict=True):
-            inner, terms = terms, {}
-            for powers, matrix in inner.items():
-                half = matrix @ graph.sparse_part if any(powers) else graph.sparse_part
-                terms[0, *powers], terms[1, *powers] = matrix, -(half + half.T)
-                terms[2, *powers] = transposed.sparse_part @ half
-        columns = []
-        for matrix in terms.values():
-            entries = matrix.tocoo()
-            lower = np.flatnonzero(entries.row >= entries.col)
-            row, column = entries.row[lower], entries.col[lower]
-            data = entries.data[lower] / (1 + (row == column))
+        structure, terms, columns = self.structure, self._terms, []
+        vars(self).pop("_terms", None)
+        for row, column, data in terms.values():
             slots = structure.slots(row, column).astype(np.int32)
             groups = np.arange(self.n_groups)
             members = [slice(None)] if self.groups is None else self.groups[row] == groups[:, None]
@@ -106,7 +123,9 @@ def _product(left: Csr, right: Csr) -> Csr:
 
 
 def _ones_like(graph: Csr) -> Csr:
-    return sparse.csr_array((np.ones(graph.nnz), graph.indices, graph.indptr), shape=graph.shape)
+    return sparse.csr_array(
+        (np.ones(graph.nnz, np.float32), graph.indices, graph.indptr), shape=graph.shape
+    )
 
 
 class LagPrior:
@@ -213,13 +232,17 @@ class LagPrior:
 
     def scales(self) -> tuple[Array, Array]:
         """Return σ² and the diagonal of ``B⁻¹``, which is ``Σ B'``."""
-        return self.gaussian.variances, self.gaussian.diagonal_with(self.root)
+        gaussian = Gaussian(self, np.zeros(self.graphs.matrices[0].shape[0]), solves=False)
+        return gaussian.variances, gaussian.diagonal_with(self.root)
 
 
 class Gaussian:
-    """The covariance ``Σ = (Q + diag(shift))⁻¹``, with hubs brought in by Woodbury's identity."""
+    """The covariance ``Σ = (Q + diag(shift))⁻¹``, with hubs brought in by Woodbury's identity.
 
-    def __init__(self, prior: LagPrior, shift: Array) -> None:
+    Without ``solves``, the inverse may take the factor's memory.
+    """
+
+    def __init__(self, prior: LagPrior, shift: Array, solves: bool = True) -> None:
         n = len(shift)
         self._left = self._right = np.zeros((n, 0))
         # At zero lags Σ is diagonal.
@@ -237,6 +260,8 @@ class Gaussian:
             core = np.eye(left.shape[1]) + right.T @ left
             self._left = left @ np.linalg.inv(core)
             self.log_det += float(np.linalg.slogdet(core)[1])
+        elif not solves:
+            self._sparse.invert_in_place()
 
     def solve(self, values: Array) -> Array:
         if self._diagonal is not None:

@@ -41,8 +41,8 @@ class DenseFactor:
     def solve(self, right: Array) -> Array:
         return linalg.cho_solve((self._upper, False), right, check_finite=False)
 
-    def invert(self) -> Array:
-        return linalg.lapack.dpotri(self._upper)[0].T.ravel()
+    def invert(self, overwrite: bool = False) -> Array:
+        return linalg.lapack.dpotri(self._upper, overwrite_c=overwrite)[0].T.ravel()
 
 
 class Factor:
@@ -70,9 +70,10 @@ class Factor:
             _substitute(panels, self._values, solution)
         return solution.take(panels.position, axis=0)
 
-    def invert(self) -> Array:
-        """Return the inverse's entries at the factor's slots."""
-        structure, inverse = self._structure, np.zeros(len(self._values))
+    def invert(self, overwrite: bool = False) -> Array:
+        """Return the inverse's entries at the factor's slots, maybe in place of the factor."""
+        structure = self._structure
+        inverse = self._values if overwrite else np.empty(len(self._values))
 
         def recur(group: Array) -> None:
             _invert(structure.panels, group, self._values, inverse)
@@ -301,7 +302,7 @@ def _gather(panels: Panels, values: Array, rows: Array, out: Array, columns: Arr
 
 @kernel
 def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
-    """Fill a group's panels, which hold zeros, with the inverse Z, by Takahashi's recurrences.
+    """Fill a group's panels with the inverse Z, by Takahashi's recurrences. They may be L's own.
 
     With D the diagonal block, R the rows below it and G = L[R] D⁻¹:
     Z[R, own] = -Z[R, R] G, and Z[own, own] = D'⁻¹ D⁻¹ - G' Z[R, own].
@@ -314,10 +315,11 @@ def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
         width = block.shape[1]
         own, lower, rows = block[:width], block[width:], rows[width:]
         root = _panel(panels, factor, group[turn])[1]
+        gain = _product(root[width:], root[:width], gain_buffer)
         _store(_product(root[:width].T, root[:width], buffer), own)
         if len(rows) == 0:
             continue
-        gain = _product(root[width:], root[:width], gain_buffer)
+        lower.fill(0.0)
 
         # Z[R, R] lies in later panels. Take as many of its columns at a time as a panel can have.
         low = 0

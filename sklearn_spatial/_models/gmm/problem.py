@@ -175,12 +175,13 @@ class Period:
         operator = self.filter.at(self.lags(theta))
         moments = operator.moments(slopes=True, pairs=pairs, approximate=approximate)
         sigma = moments.sigma[:, None]
-        operator.prepare(self.X.shape[1], np.dtype(self.precision))
-        filtered = self.regressors.transformed(lambda X: operator.mean(self._solvable(X)) / sigma)
+        solver = operator.rough() if approximate and self.precision is np.float32 else operator
+        solver.prepare(self.X.shape[1], np.dtype(self.precision))
+        filtered = self.regressors.transformed(lambda X: solver.mean(self._solvable(X)) / sigma)
         index = filtered.times(self.coefficients(theta))
         directions = -0.5 * index[:, :, None] * (moments.d_variance / sigma**2)[:, None]
         if self.filter.lagged:
-            slopes = operator.mean_slopes(
+            slopes = solver.mean_slopes(
                 *map(self._solvable, (self.linear_predictor(theta), index * sigma))
             )
             directions[:, :, : len(slopes)] += np.stack(slopes, axis=2) / sigma[:, None]

@@ -21,7 +21,7 @@ _NOTICEABLE = 0.02
 _MAX_SWEEPS = 100
 # On a large map: the sites' error at which a correction is first tried, and the largest correction
 # of a standard deviation that is trusted. It leaves an error of under 0.001 in a probability.
-_ROUGH, _TRUSTED = 0.25, 0.02
+_ROUGH, _TRUSTED = 0.25, 0.0125
 # Folds are taken side by side while a factor has fewer entries than this.
 _SMALL_FACTOR = 4_000_000
 # The design is one column, Xβ itself.
@@ -87,7 +87,7 @@ def _corrected(propagation: Propagation, sweep: Sweep) -> tuple[Sites, Array, Ar
     """
     posterior, variance = sweep.posterior, sweep.cavity_variance
     assert isinstance(posterior, Gaussian)
-    first, scale = propagation.relax(sweep, sweep.updated, variance, _ONE), propagation.scale
+    first, scale = propagation.relax(sweep, sweep.updated, variance, _ONE, 2), propagation.scale
     change = scale * posterior.variance_change(
         scale * (first.sites.precision - sweep.sites.precision)
     )
@@ -96,6 +96,6 @@ def _corrected(propagation: Propagation, sweep: Sweep) -> tuple[Sites, Array, Ar
     corrected = variance * (1 + growth)
     cavity = first.mean - corrected * first.sites.gradient(first.mean), corrected
     sites = Sites.matching(*cavity, propagation.labels.tilt(*cavity, propagation.parameters))
-    second = propagation.relax(replace(sweep, mean=first.mean), sites, corrected, _ONE)
+    second = propagation.relax(replace(sweep, mean=first.mean), sites, corrected, _ONE, 2)
     moved = np.maximum(np.abs(growth) / 2, np.abs(second.mean - first.mean) / np.sqrt(variance))
     return second.sites, np.array([second.mean, corrected]), moved

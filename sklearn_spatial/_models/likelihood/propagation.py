@@ -139,7 +139,12 @@ class Propagation:
         return current
 
     def relax(
-        self, near: Sweep, sites: Sites, variance: Array, beta: Array | None = None
+        self,
+        near: Sweep,
+        sites: Sites,
+        variance: Array,
+        beta: Array | None = None,
+        rounds: int = _ROUNDS,
     ) -> Relaxed:
         """Improve sites without a new factor, holding the cavities' ``variance`` fixed.
 
@@ -151,7 +156,7 @@ class Propagation:
         mean, beta = near.mean, near.beta if beta is None else beta
         residual, covariance = root.apply(mean) - X @ beta, inverse(near.on_beta)
         prior_gradient = self.prior.root_transposed.apply(residual) / scale
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             on_mean = self._padded(sites.gradient(mean)) - prior_gradient
             on_beta = residual @ X / scale - penalty * beta
             d_mean, d_beta = scale * near.posterior.solve(on_mean), 0 * beta
