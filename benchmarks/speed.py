@@ -178,7 +178,7 @@ def search(
     )
     penalties = {"C": np.logspace(-2, 2, len(radii))}
     plain = GridSearchCV(LogisticRegression(solver="newton-cholesky"), penalties, **options)
-    repeats, columns = 2 if copies == 1 else 1, X[features.columns]
+    repeats, columns = 3 if copies == 1 else 1, X[features.columns]
     return seconds(lambda: ours.fit(X, y), repeats), seconds(lambda: plain.fit(columns, y))
 
 
@@ -200,7 +200,7 @@ def likelihood_prediction(n: int = 30_000) -> tuple[float, float]:
     data, model = sample(n, k=6), SpatialProbitML()
     times = [
         (fit_time(model, data, 1), seconds(partial(model.predict_proba, data.X), 1))
-        for _ in range(2 if n < 100_000 else 1)
+        for _ in range(3 if n < 100_000 else 1)
     ]
     fit, prediction = np.min(times, axis=0)
     return prediction, fit
@@ -210,7 +210,7 @@ def targets() -> None:
     """The ratios that have a target."""
 
     def fitting(model: Any, n: int, **options: Any) -> tuple[float, float]:
-        return fit_time(model, sample(n, **options)), unit(sample(n, **options))
+        return fit_time(model, sample(n, **options), 3), unit(sample(n, **options))
 
     linearized, full = SpatialLogitLGMM(conditional=False), SpatialLogitGMM(conditional=False)
     probit = SpatialProbitML(conditional=False)

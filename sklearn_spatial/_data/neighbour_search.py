@@ -133,13 +133,15 @@ class NeighbourSearch:
         limit = float(padded(self._recipe._straight_limit(spherical), self._points))
         pairs = tree_of(points).sparse_distance_matrix(finder.tree, limit, output_type="ndarray")
         # NumPy sorts 16-bit integers by radix, several times faster than others.
-        pairs = pairs.take(
-            np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
+        order = np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
+        rows, places, lengths = (pairs[key][order] for key in "ijv")
+        weights = self._recipe._weigh(arc(lengths) if spherical else lengths)
+        counts, units = finder.at(places)
+        weights, nearest = (
+            np.repeat(weights, counts),
+            finder.nearest_given(points, rows, places, lengths),
         )
-        weights = self._recipe._weigh(arc(pairs["v"]) if spherical else pairs["v"])
-        counts, units = finder.at(pairs["j"])
-        weights = np.repeat(weights, counts)
-        return FoundLinks(np.repeat(pairs["i"], counts), units, weights, weights)
+        return FoundLinks(np.repeat(rows, counts), units, weights, weights, nearest)
 
     def _voronoi(self, points: Array) -> FoundLinks:
         tree, order, starts = self._finder.tree, self._finder.order, self._finder.starts

@@ -115,6 +115,23 @@ class Finder:
         over_rows(work, len(points), chunk=8_192)
         return distances, indices
 
+    def nearest_given(
+        self, points: Array, rows: Array, places: Array, lengths: Array
+    ) -> tuple[Array, Array]:
+        """Return what a `query` for one neighbour does, given all pairs within some distance.
+
+        The pairs are sorted by ``rows``. Only points that are in none need a search.
+        """
+        first = np.flatnonzero(np.diff(rows, prepend=-1))
+        distances, found = np.full(len(points), np.inf), np.empty(len(points), np.intp)
+        distances[rows[first]] = np.minimum.reduceat(lengths, first)
+        limits = np.where(distances > 0, distances * (1 + _RELATIVE_SLACK) + self._slack, 0.0)
+        tied = np.where(lengths <= limits[rows], places, self.tree.n)
+        found[rows[first]] = self.order[self.starts[np.minimum.reduceat(tied, first)]]
+        rest = np.isinf(distances)
+        distances[rest], found[rest] = (each[:, 0] for each in self.query(points[rest], 1))
+        return distances, found
+
     def search(self, points: Array, k: int, width: int) -> tuple[Array, Array]:
         """Query for a few points, among ``width`` addresses, and more where those end in a tie."""
         width = min(width, self.tree.n)

@@ -26,14 +26,18 @@ class PlainModel:
         kept = whole | (np.arange(len(rows)) % step == 0)
         rows, y = rows[kept], y[kept]
         weights = weights[rows] * np.where(whole[kept], 1, step)
-        features, self._n_classes = features[rows], n_classes
+        # NumPy is several times quicker on a few long columns if each is contiguous.
+        features, self._n_classes = np.asfortranarray(features[rows]), n_classes
         self._centre, scale = features.mean(axis=0), features.std(axis=0)
         self._scale = np.where(scale > 1e-12 * np.abs(self._centre), scale, np.inf)
         self._n_periods = 1 if codes is None else int(codes[-1]) + 1
         X = self._design(features, 0 if codes is None else codes[rows])
         weights, self._classes = weights / weights.mean(), np.unique(y) if n_classes else None
         if n_classes == 2:
-            X, ridge = np.insert(X, 0, 1.0, axis=1), np.diag(np.arange(X.shape[1] + 1) > 0) * 1.0
+            X, ridge = (
+                np.vstack([np.ones(len(X)), X.T]).T,
+                np.diag(np.arange(X.shape[1] + 1) > 0) * 1.0,
+            )
             beta = fit_plain(X, y, LINKS["logit"], weights=weights, ridge=ridge).beta
             self._intercept, self._coef = beta[:1], beta[None, 1:]
             return
@@ -45,7 +49,7 @@ class PlainModel:
     def _design(self, features: Array, periods: Array | int) -> Array:
         dummies = _DUMMY * (np.eye(self._n_periods) - 1 / self._n_periods)[periods]
         dummies = np.broadcast_to(dummies, (len(features), self._n_periods))
-        return np.hstack([(features - self._centre) / self._scale, dummies])
+        return np.vstack([((features - self._centre) / self._scale).T, dummies.T]).T
 
     def __call__(self, features: Array, period: int) -> Array:
         """Return the expected target, or each class's log-probability."""
