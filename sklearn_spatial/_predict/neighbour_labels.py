@@ -41,6 +41,11 @@ class NeighbourLabels:
             evidence = [Evidence(*(part[batch.units] for part in each)) for each in self._held_out]
         return conditioning.shift(evidence, index, batch.origin)
 
+    @property
+    def has_work_left(self) -> bool:
+        """Whether the messages to new rows have yet to be passed."""
+        return self.conditioning is not None and "_outgoing" not in vars(self)
+
     def outgoing(self) -> list[Outgoing]:
         """Return the messages to new rows. If another thread is passing them, wait for it."""
         with self._lock:
@@ -48,8 +53,7 @@ class NeighbourLabels:
 
     @cached_property
     def _outgoing(self) -> list[Outgoing]:
-        if self.conditioning is None:
-            return []
+        assert self.conditioning is not None
         return self.conditioning.outgoing([*lag_graphs(self.matcher.training).values()])
 
     @cached_property

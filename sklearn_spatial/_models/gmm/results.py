@@ -141,7 +141,8 @@ class GMMResults(LagResults):
         return penalise_if_separated(self.inference.problem, self.inference.plain)[1].theta
 
     def for_new_rows(self) -> Callable[[], Any] | None:
-        return self.neighbour_labels.outgoing if self.is_conditional else None
+        labels = self.neighbour_labels
+        return labels.outgoing if self.is_conditional and labels.has_work_left else None
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:
