@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from sklearn_spatial._compile import in_threads
+from sklearn_spatial._compile import in_threads, thread_count
 from sklearn_spatial._linalg.filter import EXACT_UNITS
 from sklearn_spatial._linalg.precision import Gaussian, LagPrior
 from sklearn_spatial._linalg.prior import LatentPrior
@@ -51,9 +51,12 @@ def posterior_latent(
         found[:, members] = moments[:, rows[members]]
         return error
 
-    groups = hidden_groups(folds, rows)
-    is_parallel = isinstance(prior, LagPrior) and is_large and prior.graphs.n_slots < _SMALL_FACTOR
-    if max(in_threads(fill, groups) if is_parallel else map(fill, groups), default=0) > _NOTICEABLE:
+    groups, together = list(hidden_groups(folds, rows)), 0
+    if isinstance(prior, LagPrior) and is_large and prior.graphs.n_slots < _SMALL_FACTOR:
+        # A fold that would be left to run alone gets all the threads for its factor.
+        together = len(groups) - (len(groups) % thread_count() == 1)
+    errors = in_threads(fill, groups[:together]) + [fill(group) for group in groups[together:]]
+    if max(errors, default=0) > _NOTICEABLE:
         warnings.warn(
             f"The neighbours' labels had not converged after {_MAX_SWEEPS} sweeps, so some "
             "predictions are approximate. conditional=False does not need them.",
