@@ -101,8 +101,8 @@ def _pools() -> ThreadpoolController:
 class _BlasLimit:
     """Holds BLAS to one thread for the first thread that asks.
 
-    The limit may be shared by the process, so a second thread would take it for the user's own,
-    and put it back for good. Callers that overlap with the first leave it alone.
+    The limit may apply to the whole process. A second thread would then record one thread as the
+    original setting, and restore that. So callers that overlap with the first change nothing.
     """
 
     def __init__(self) -> None:
@@ -144,7 +144,7 @@ def thread_count() -> int:
 
 
 @contextmanager
-def own_threads() -> Iterator[None]:
+def shared_thread_pool() -> Iterator[None]:
     """Hold BLAS to one thread, and let all calls of `in_threads` use the same threads.
 
     After each product BLAS's threads keep their cores busy for about a tenth of a second, waiting
@@ -169,11 +169,13 @@ def blas_threads_for(operations: float) -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def _stopping(work: Callable[..., Result], is_busy: bool) -> Iterator[Callable[..., Result]]:
+def _cancellable(
+    work: Callable[..., Result], is_pool_worker: bool
+) -> Iterator[Callable[..., Result]]:
     """Yield ``work`` for other threads, where it stops at its next kernel once the block ends.
 
     Ctrl-C reaches the main thread only, which would otherwise wait for the others to finish. A
-    thread that ``is_busy`` starts no more.
+    worker of a pool starts no threads of its own.
     """
     outer, ended = getattr(_worker, "watch", None), threading.Event()
 
@@ -184,7 +186,7 @@ def _stopping(work: Callable[..., Result], is_busy: bool) -> Iterator[Callable[.
             outer()
 
     def watched(*arguments: Any) -> Result:
-        _worker.busy, _worker.watch = is_busy, watch
+        _worker.busy, _worker.watch = is_pool_worker, watch
         return work(*arguments)
 
     try:
@@ -198,20 +200,20 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     items = list(items)
     if len(items) <= 1 or thread_count() <= 1:
         return [work(item) for item in items]
-    with own_threads(), _stopping(work, is_busy=True) as watched:
+    with shared_thread_pool(), _cancellable(work, is_pool_worker=True) as watched:
         return list(_worker.pool.map(watched, items))
 
 
 @contextmanager
-def meanwhile(fill_cache: Callable[[], Any] | None) -> Iterator[None]:
+def in_background(fill_cache: Callable[[], Any] | None) -> Iterator[None]:
     """Fill a cache that the block will need in another thread, if one is allowed.
 
-    The block must be able to fill it itself, and so meets any error itself.
+    Errors in that thread are dropped: the block finds the cache empty, fills it, and raises them.
     """
     if fill_cache is None or thread_count() <= 1:
         yield
         return
-    with ThreadPoolExecutor(1) as pool, _stopping(fill_cache, is_busy=False) as watched:
+    with ThreadPoolExecutor(1) as pool, _cancellable(fill_cache, is_pool_worker=False) as watched:
         pool.submit(watched)
         yield
 
@@ -219,8 +221,8 @@ def meanwhile(fill_cache: Callable[[], Any] | None) -> Iterator[None]:
 def over_rows(work: Callable[[int, int], Result], n: int, chunk: int = 16_384) -> list[Result]:
     """Call ``work(start, stop)`` on consecutive ranges of ``n`` rows, in threads.
 
-    The ranges do not depend on the number of threads, so neither do sums over them. Of a few
-    ranges, the first shows whether the others take long enough to be worth handing over.
+    The ranges do not depend on the number of threads, so neither do sums over them. If there
+    are only a few, the first is timed, and the others go to threads only if it was slow.
     """
 
     def from_row(start: int) -> Result:

@@ -10,7 +10,13 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_spatial import _compile
-from sklearn_spatial._compile import in_threads, kernel, meanwhile, own_threads, thread_count
+from sklearn_spatial._compile import (
+    in_background,
+    in_threads,
+    kernel,
+    shared_thread_pool,
+    thread_count,
+)
 
 MODULE = """
 from sklearn_spatial._compile import kernel
@@ -76,13 +82,13 @@ def test_blas_gets_its_threads_back_after_overlapping_callers_and_an_error():
     entered, left = threading.Event(), threading.Event()
 
     def outlast():
-        with own_threads():
+        with shared_thread_pool():
             entered.set()
             left.wait()
 
     with threadpool_limits(2):
         before, allowed, other = blas_threads(), thread_count(), threading.Thread(target=outlast)
-        with pytest.raises(ZeroDivisionError), own_threads():
+        with pytest.raises(ZeroDivisionError), shared_thread_pool():
             other.start()
             entered.wait()
             during = blas_threads(), thread_count()
@@ -96,5 +102,5 @@ def test_a_cache_is_filled_meanwhile_only_if_threads_are_allowed(monkeypatch):
     for threads in (1, 2):
         monkeypatch.setattr(_compile, "thread_count", lambda count=threads: count)
         filled = threading.Event()
-        with meanwhile(filled.set):
+        with in_background(filled.set):
             assert filled.wait(30 * (threads - 1)) == (threads > 1)

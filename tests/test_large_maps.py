@@ -10,9 +10,9 @@ from sklearn_spatial import SpatialLogitGMM, SpatialLogitLGMM, SpatialProbitML, 
 from sklearn_spatial._linalg import variances
 from sklearn_spatial._models.likelihood import held_out, maximum
 from sklearn_spatial._models.likelihood.families.probit import above_zero
-from sklearn_spatial._predict import evidence, messages
+from sklearn_spatial._predict import conditioning, evidence, messages
 from sklearn_spatial.datasets import make_spatial_classification
-from sklearn_spatial.weights import RadiusWeights
+from sklearn_spatial.weights import KNNWeights, RadiusWeights
 
 
 def spy(monkeypatch, owner, name):
@@ -63,18 +63,33 @@ def test_probed_slopes_move_a_strong_lag_by_a_fraction_of_its_error(monkeypatch)
 @pytest.fixture(scope="module")
 def scattered():
     """Rows, their labels, and a radius that leaves many small components."""
-    sample = make_spatial_classification(7_000, rho=0.6, random_state=0)
-    X = sample.data.join(pd.DataFrame(sample.coords).set_axis(["x", "y"], axis=1))
-    return X, sample.target, RadiusWeights(0.009 * np.ptp(X["x"]), ["x", "y"])
+    random = np.random.default_rng(0)
+    X = pd.DataFrame(random.random((7_000, 3)), columns=["a", "x", "y"])
+    surface = np.sin(40 * X["x"]) + np.cos(30 * X["y"])
+    y = (4 * X["a"] - 2 + 2 * surface + random.logistic(size=len(X)) > 0).to_numpy(int)
+    return X, y, RadiusWeights(0.009, ["x", "y"])
 
 
 def test_a_few_training_rows_need_only_their_own_components(scattered, monkeypatch):
     X, y, W = scattered
     model = SpatialLogitLGMM(W).fit(X, y)
     graphs = spy(monkeypatch, evidence, "Messages")
+    # Both runs converge fully, so that only the units left out can make them differ.
+    monkeypatch.setattr(conditioning, "_tolerance", lambda n: 1e-6)
     few = model.predict_proba(X[:20])
     assert 0 < max(matrix.shape[0] for matrix, *_ in graphs) < 1_000
-    assert_allclose(few, model.predict_proba(X)[:20], rtol=0, atol=2e-3)
+    assert_allclose(few, model.predict_proba(X)[:20], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("k, unlabelled", [(2, 0.6), (3, 0.0), (6, 0.3)])
+def test_a_training_row_alone_gets_its_answer_in_the_batch_on_one_way_links(
+    k, unlabelled, scattered
+):
+    X, y, _ = scattered
+    y = np.where(np.random.default_rng(0).random(len(y)) < unlabelled, np.nan, y)
+    model = SpatialLogitLGMM(KNNWeights(k, ["x", "y"]), unlabelled="keep").fit(X, y)
+    alone = np.vstack([model.predict_proba(X[row : row + 1]) for row in range(15)])
+    assert_allclose(alone, model.predict_proba(X)[:15], rtol=0, atol=2e-3)
 
 
 @pytest.mark.parametrize("kind", [SpatialLogitLGMM, SpatialProbitML])

@@ -136,10 +136,10 @@ class NeighbourSearch:
         order = np.argsort(pairs["i"].astype(np.min_scalar_type(len(points))), kind="stable")
         rows, places, lengths = (pairs[key][order] for key in "ijv")
         weights = self._recipe._weigh(arc(lengths) if spherical else lengths)
-        counts, units = finder.at(places)
+        counts, units = finder.points_at(places)
         weights, nearest = (
             np.repeat(weights, counts),
-            finder.nearest_given(points, rows, places, lengths),
+            finder.nearest_among_pairs(points, rows, places, lengths),
         )
         return FoundLinks(np.repeat(rows, counts), units, weights, weights, nearest)
 
@@ -150,7 +150,7 @@ class NeighbourSearch:
         rows, slots = np.nonzero(
             voronoi_neighbours(points, tree.data[places], self.source.spherical)
         )
-        counts, units = self._finder.at(places[rows, slots])
+        counts, units = self._finder.points_at(places[rows, slots])
         ones = np.ones(len(units))
         return FoundLinks(np.repeat(rows, counts), units, ones, ones, nearest)
 

@@ -286,7 +286,7 @@ class UnitIndex:
     def _sorted_projections(self) -> Array:
         return np.sort(self.units.attributes @ self._direction)
 
-    def _count_alike(self, attributes: Array) -> Array:
+    def _count_equal_projections(self, attributes: Array) -> Array:
         """Return the number of units, at any location, whose projection is that of each row."""
         (low, high), known = self._bounds(attributes), self._sorted_projections
         return np.searchsorted(known, high, "right") - np.searchsorted(known, low)
@@ -304,7 +304,7 @@ class UnitIndex:
         Rounding the coordinates, or converting them to another CRS and back, does that.
         """
         familiar = self._known_bins.get_indexer(self._binned(rows.attributes)) >= 0
-        familiar[familiar] = self._count_alike(rows.attributes[familiar]) > 0
+        familiar[familiar] = self._count_equal_projections(rows.attributes[familiar]) > 0
         found = np.flatnonzero(familiar | (self.label_codes(rows) >= 0))
         found = np.delete(found, self.at_known_locations(rows.take(found))[0])
         if not len(found) or self._place_tree[0].n < 2:
@@ -314,7 +314,7 @@ class UnitIndex:
         units, ratio = first[nearest[:, 0]], distances[:, 0] / distances[:, 1]
         moved = rows.take(found)._replace(places=self.units.places[units])
         matched = self.with_same_attributes(moved)[0]
-        alike = self._count_alike(moved.attributes[matched])
+        alike = self._count_equal_projections(moved.attributes[matched])
         allowed = np.zeros(len(found))
         allowed[matched] = np.where(alike == 1, _DISPLACED, _BARELY_DISPLACED)
         allowed[self.with_same_label(moved)[0]] = _DISPLACED

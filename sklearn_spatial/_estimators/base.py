@@ -13,7 +13,7 @@ from sklearn.utils import Tags, check_consistent_length
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from sklearn_spatial._compile import own_threads
+from sklearn_spatial._compile import shared_thread_pool
 from sklearn_spatial._data.panel import check_once_a_period
 from sklearn_spatial._data.targets import known_part, plain_values, with_target
 from sklearn_spatial._data.training import read_training_data
@@ -83,8 +83,8 @@ class SpatialEstimator(Stored, BaseEstimator):
         return self
 
     def _threads(self) -> AbstractContextManager[None]:
-        """A model without coefficients runs the user's learners, which keep BLAS's threads."""
-        return own_threads() if self._has_coefficients else nullcontext()
+        """Return the context for our own solvers. A stack's learners keep BLAS's threads."""
+        return shared_thread_pool() if self._has_coefficients else nullcontext()
 
     def _forget(self) -> None:
         """Remove the attributes of an earlier fit."""

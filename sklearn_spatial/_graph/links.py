@@ -257,9 +257,10 @@ def without_links_inside(graph: Csr, groups: Array) -> Csr:
 
 
 @kernel
-def reachable(indptr: Array, indices: Array, steps_left: Array, hops: int) -> Array:
+def reachable(graphs: tuple[tuple[Array, ...], ...], steps_left: Array, hops: int) -> Array:
     """Return the units within reach, given how many steps each seed may still take.
 
+    A step follows a link of any of the ``graphs``, each given by its ``indptr`` and ``indices``.
     ``steps_left`` is -1 away from the seeds, and is overwritten.
     """
     queue = np.empty(len(steps_left), dtype=np.int64)
@@ -272,7 +273,9 @@ def reachable(indptr: Array, indices: Array, steps_left: Array, hops: int) -> Ar
     while head < tail:
         unit = queue[head]
         head += 1
-        if steps_left[unit] > 0:
+        if steps_left[unit] <= 0:
+            continue
+        for indptr, indices in graphs:
             for other in indices[indptr[unit] : indptr[unit + 1]]:
                 if steps_left[other] < 0:
                     steps_left[other] = steps_left[unit] - 1

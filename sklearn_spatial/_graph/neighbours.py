@@ -98,7 +98,7 @@ class Finder:
         self.tree = tree_of(points.take(self.order[self.starts[:-1]], axis=0))
         self._slack = float(padded(rounding, points))
 
-    def at(self, places: Array) -> tuple[Array, Array]:
+    def points_at(self, places: Array) -> tuple[Array, Array]:
         """Return the number of points at each of some of the tree's places, and all of them."""
         first = self.starts.take(places)
         counts = self.starts[1:].take(places) - first
@@ -115,7 +115,7 @@ class Finder:
         over_rows(work, len(points), chunk=8_192)
         return distances, indices
 
-    def nearest_given(
+    def nearest_among_pairs(
         self, points: Array, rows: Array, places: Array, lengths: Array
     ) -> tuple[Array, Array]:
         """Return what a `query` for one neighbour does, given all pairs within some distance.
@@ -168,7 +168,7 @@ def nearest(
         # In the tree's own order, successive searches visit the same leaves.
         places = finder.tree.indices[start:stop]
         found = finder.search(finder.tree.data.take(places, axis=0), k + 1, k + 2)
-        counts, own = finder.at(places)
+        counts, own = finder.points_at(places)
         if len(own) == len(places) and (found[1][:, 0] == own).all():
             lengths, others = (each[:, 1:] for each in found)
         else:  # Each point gets its address's list, less itself or else less the last.
@@ -196,12 +196,12 @@ def count_within(tree: KDTree, other: KDTree, radius: float, limit: float) -> in
 def link_lengths(graph: Csr, points: Array) -> Array:
     """Return a row with the mean length of each unit's links, and one with the greatest."""
     lengths = np.zeros((2, len(points)))
-    _measure(graph.indptr, graph.indices, np.array(points, float, order="C"), lengths)
+    _fill_link_lengths(graph.indptr, graph.indices, np.array(points, float, order="C"), lengths)
     return lengths
 
 
 @kernel
-def _measure(indptr: Array, indices: Array, points: Array, lengths: Array) -> None:
+def _fill_link_lengths(indptr: Array, indices: Array, points: Array, lengths: Array) -> None:
     for unit in range(len(points)):
         total = longest = 0.0
         for link in range(np.uint64(indptr[unit]), np.uint64(indptr[unit + 1])):

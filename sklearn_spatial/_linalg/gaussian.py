@@ -104,7 +104,7 @@ class SparseGaussian:
         return self._factor.invert()
 
     def invert_in_place(self) -> None:
-        """Find `entries` without more memory, at the cost of all later solves."""
+        """Find `entries` in the factor's own memory. No solve is possible afterwards."""
         self.entries = vars(self).pop("_factor").invert(overwrite=True)
 
     def forget_inverse(self) -> None:

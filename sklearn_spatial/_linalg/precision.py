@@ -11,7 +11,7 @@ from operator import add, matmul
 import numpy as np
 from scipy import sparse
 
-from sklearn_spatial._compile import meanwhile
+from sklearn_spatial._compile import in_background
 from sklearn_spatial._linalg.cholesky.numeric import squares_times
 from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 from sklearn_spatial._linalg.cholesky.symbolic import (
@@ -54,7 +54,7 @@ class LagStructure:
             _product, [sparse.eye_array(g.shape[0], dtype=g.dtype, format="csr") + g for g in links]
         )
         pattern = sparse.csr_array(_product(reach.T.tocsr(), reach))
-        with meanwhile((lambda: self._terms) if pattern.nnz > _MANY_ENTRIES else None):
+        with in_background((lambda: self._terms) if pattern.nnz > _MANY_ENTRIES else None):
             return analyse(pattern)
 
     @cached_property
@@ -286,14 +286,14 @@ class Gaussian:
             return self._diagonal
         return self._sparse.variances - (self._left * self._right).sum(axis=1)
 
-    def variance_change(self, more_shift: Array) -> Array:
+    def variance_change(self, shift_increase: Array) -> Array:
         """Return how each variance moves, to first order, if the other units' shifts grow.
 
         Units too distant to share an entry of the factor are left out, and so are paths by hubs.
         """
         if self._diagonal is not None:
-            return np.zeros(len(more_shift))
-        effective = more_shift / (1 + more_shift * self.variances)
+            return np.zeros(len(shift_increase))
+        effective = shift_increase / (1 + shift_increase * self.variances)
         return -squares_times(self._sparse.structure, self.entries, effective)
 
     def hubs_part(self, matrix: Product) -> Array:

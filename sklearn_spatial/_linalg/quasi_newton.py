@@ -16,8 +16,8 @@ _LONGEST_STEP = 1.0
 _ROUGHNESS = 0.2
 # Where the function is flat, a step counts as its length in standard errors times this.
 _STANDARD_ERROR = 0.1
-# An extrapolation leaves less than one part in this many of its step and of the errors before it.
-_SHORT = 10
+# An extrapolation leaves a tenth of the error or less, so it may start this many tolerances away.
+_LAST_STEP_TOLERANCES = 10
 # On a flat, curved ridge the search ends when so many steps together gain less than this.
 _PATIENCE, _NEGLIGIBLE = 12, 0.005
 
@@ -66,7 +66,9 @@ def maximise(
             return point, n_iter, True
 
         moved = np.clip(point.u + step, *bounds)
-        is_last = max(span, point.error) < _SHORT * tol and length**2 < tol * previous / 2
+        is_last = (
+            max(span, point.error) < _LAST_STEP_TOLERANCES * tol and length**2 < tol * previous / 2
+        )
         if extrapolate and secants and is_last:
             return extrapolate(moved, point), n_iter + 1, True
 

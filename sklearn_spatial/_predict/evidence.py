@@ -17,8 +17,8 @@ from sklearn_spatial._predict.query_weights import Links
 from sklearn_spatial._types import Array
 
 # Labels screen each unit from distant ones: beyond this many links they move its probability by
-# about 0.001 at most, as long as this share of the units on the way have a label. Half of them
-# then show theirs when a fold is hidden.
+# about 0.001 at most, as long as this share of the units on the way have a label. With one
+# fold of five hidden, half of all units then have a visible label.
 _REACH, _LABELLED = 8, 0.625
 # With more neighbours than this on average, labels screen within fewer links.
 _MANY_NEIGHBOURS, _DENSE_REACH = 20, 5
@@ -32,7 +32,9 @@ def _surroundings(graph: LagGraph, rows: Array, labelled: Array) -> Array | None
     steps_left[rows] = reach = (
         _DENSE_REACH if graph.matrix.nnz > _MANY_NEIGHBOURS * graph.n else _REACH
     )
-    units = np.sort(reachable(graph.matrix.indptr, graph.matrix.indices, steps_left, reach))
+    # A label also informs the units in its own lag, so links count in both directions.
+    both_ways = tuple(each.arrays(np.dtype(np.float64))[:2] for each in (graph.rows, graph.columns))
+    units = np.sort(reachable(both_ways, steps_left, reach))
     is_whole_component = steps_left[units].min() > 0
     is_enough = is_whole_component or labelled[units].mean() > _LABELLED
     return units if is_enough and 2 * len(units) < graph.n else None

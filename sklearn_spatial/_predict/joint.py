@@ -216,7 +216,7 @@ class _Joiner:
             steps_left[touching[touching < n]] = hops - 1
         steps_left[known] = hops
         links = self.matcher.undirected_graph
-        return np.sort(reachable(links.indptr, links.indices, steps_left, int(hops)))
+        return np.sort(reachable(((links.indptr, links.indices),), steps_left, int(hops)))
 
     def _arrange(self, kept: Array, patches: dict[str, _Patch]) -> Array:
         """Return the units of the batch, each new one beside a neighbour if there are many."""

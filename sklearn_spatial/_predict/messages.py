@@ -31,8 +31,8 @@ def _inverse_mills_ratio(z: float) -> float:
     k = np.uint64((z - _LOWEST) * _STEPS + 0.5)
     near, ratio = k / _STEPS + _LOWEST, _MILLS[k]
     slope = -ratio * (ratio + near)
-    bend = -slope * (2 * ratio + near) - ratio
-    return ratio + (z - near) * (slope + (z - near) * bend / 2)
+    second_derivative = -slope * (2 * ratio + near) - ratio
+    return ratio + (z - near) * (slope + (z - near) * second_derivative / 2)
 
 
 @kernel
@@ -93,7 +93,8 @@ def _sweep(
         mean = shift * variance
         if signs[i] != 0:
             root = math.sqrt(precision)
-            z = min(max(signs[i] * (mean + cuts[i]) * root, _LOWEST), _HIGHEST)
+            z = signs[i] * (mean + cuts[i]) * root
+            z = min(z, _HIGHEST) if z > _LOWEST else _LOWEST  # Even NaN stays within the table.
             ratio = _inverse_mills_ratio(z)
             mean += signs[i] * ratio * root * variance
             tilted = precision / (1 - ratio * (ratio + z))

@@ -42,7 +42,7 @@ class NeighbourLabels:
         return conditioning.shift(evidence, index, batch.origin)
 
     @property
-    def has_work_left(self) -> bool:
+    def needs_messages(self) -> bool:
         """Whether the messages to new rows have yet to be passed."""
         return self.conditioning is not None and "_outgoing" not in vars(self)
 

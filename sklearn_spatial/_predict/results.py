@@ -121,7 +121,7 @@ class Results:
             return log_odds
         return -np.sign(log_odds) * special.ndtri_exp(scores.min(axis=1))
 
-    def for_new_rows(self) -> Callable[[], Any] | None:
+    def cache_filler(self) -> Callable[[], Any] | None:
         """Return a function that fills a cache which rows at new places will need, if any."""
         return None
 
@@ -189,7 +189,7 @@ class Results:
                 found[rows] = plain + ((found[rows] - plain).T * batch.spatial_weight[rows]).T
             return found
 
-        threads = self.is_thread_safe, self.for_new_rows()
+        threads = self.is_thread_safe, self.cache_filler()
         return score_rowwise(self.matcher, X, chunk, self.counted, options.verbose, *threads)
 
     def join(self, X: Any, hops: int | None = None) -> JointBatch:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sklearn_spatial._compile import in_threads, meanwhile, thread_count
+from sklearn_spatial._compile import in_background, in_threads, thread_count
 from sklearn_spatial._data.matching import Matcher, QueryRows
 from sklearn_spatial._data.training import TrainingData
 from sklearn_spatial._graph.links import groups_of
@@ -160,13 +160,13 @@ def score_rowwise(
     labelled: Array | None,
     verbose: int = 0,
     threads: bool = False,
-    for_new_rows: Callable[[], Any] | None = None,
+    cache_filler: Callable[[], Any] | None = None,
 ) -> Array:
     """Return ``score`` for each row of ``X``.
 
     A row that matches a training unit only in part is scored as that unit and as a new one, and
     gets the weighted mean. Given which units are ``labelled``, a row is scored as the
-    representative of its unit's group. ``for_new_rows`` fills a cache that new rows need, while
+    representative of its unit's group. ``cache_filler`` fills a cache that new rows need, while
     their neighbours are sought.
     """
     from tqdm.auto import tqdm
@@ -193,7 +193,7 @@ def score_rowwise(
 
     result, total = np.zeros(0), sum(len(job[0]) for job in jobs)
     bar = tqdm(desc="Predicting", total=total, unit=" rows", disable=not verbose)
-    with bar, meanwhile(for_new_rows if any(own is None for *_, own in jobs) else None):
+    with bar, in_background(cache_filler if any(own is None for *_, own in jobs) else None):
         for group in _rounds(jobs, threads):
             for (rows, *_), found in zip(group, in_threads(work, group), strict=True):
                 if not len(result):

@@ -84,8 +84,10 @@ class Factor:
 
     def _run(self, work: Callable[[Array], Any], stage: list[Array]) -> list[Any]:
         """Share a stage's groups among threads. In a large factor BLAS shares a single group."""
-        with blas_threads_for(self._structure.operations * (len(stage) == 1)):
+        if len(stage) > 1:
             return in_threads(work, stage)
+        with blas_threads_for(self._structure.operations):
+            return [work(stage[0])]
 
 
 @kernel
@@ -273,7 +275,7 @@ def _substitute_vector(panels: Panels, values: Array, x: Array) -> None:
 
 @kernel
 def _gather(panels: Panels, values: Array, rows: Array, out: Array, columns: Array) -> None:
-    """Copy a symmetric matrix's entries at ``rows``, and at as many of the first as ``out`` has."""
+    """Copy ``Z[rows, rows[:span]]`` of a symmetric Z into ``out``, which has ``span`` columns."""
     span, low = out.shape[1], 0
     while low < span:
         owner = panels.owner[rows[low]]
@@ -302,9 +304,10 @@ def _gather(panels: Panels, values: Array, rows: Array, out: Array, columns: Arr
 
 @kernel
 def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
-    """Fill a group's panels with the inverse Z, by Takahashi's recurrences. They may be L's own.
+    """Fill a group's panels with the inverse Z, by Takahashi's recurrences.
 
-    With D the diagonal block, R the rows below it and G = L[R] D⁻¹:
+    ``values`` may be ``factor`` itself. With D the diagonal block,
+    R the rows below it and G = L[R] D⁻¹:
     Z[R, own] = -Z[R, R] G, and Z[own, own] = D'⁻¹ D⁻¹ - G' Z[R, own].
     """
     buffer, gain_buffer, known_buffer = _scratch(panels), _scratch(panels), _scratch(panels)

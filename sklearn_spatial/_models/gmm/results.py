@@ -140,9 +140,9 @@ class GMMResults(LagResults):
     def _plain_theta(self) -> Array:
         return penalise_if_separated(self.inference.problem, self.inference.plain)[1].theta
 
-    def for_new_rows(self) -> Callable[[], Any] | None:
+    def cache_filler(self) -> Callable[[], Any] | None:
         labels = self.neighbour_labels
-        return labels.outgoing if self.is_conditional and labels.has_work_left else None
+        return labels.outgoing if self.is_conditional and labels.needs_messages else None
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:

@@ -21,7 +21,7 @@ _NOTICEABLE = 0.02
 _MAX_SWEEPS = 100
 # On a large map: the sites' error at which a correction is first tried, and the largest correction
 # of a standard deviation that is trusted. It leaves an error of under 0.001 in a probability.
-_ROUGH, _TRUSTED = 0.25, 0.0125
+_FIRST_TOLERANCE, _LARGEST_CORRECTION = 0.25, 0.0125
 # Folds are taken side by side while a factor has fewer entries than this.
 _SMALL_FACTOR = 4_000_000
 # The design is one column, Xβ itself.
@@ -70,13 +70,13 @@ def _converge(
     propagation: Propagation, sites: Sites, hidden: Array, is_large: bool
 ) -> tuple[Array, float]:
     """Return the mean and the variance of each ``hidden`` unit, and the error left in the sites."""
-    tol = _ROUGH if is_large else _TOLERANCE
+    tol = _FIRST_TOLERANCE if is_large else _TOLERANCE
     while True:
         sweep = propagation.run(sites, tol=tol, max_sweeps=_MAX_SWEEPS, beta=_ONE)
         if not _TOLERANCE <= sweep.error < tol:
             return np.array([sweep.cavity_mean, sweep.cavity_variance]), sweep.error
         sites, moments, correction = _corrected(propagation, sweep)
-        if correction[hidden].max() < _TRUSTED:
+        if correction[hidden].max() < _LARGEST_CORRECTION:
             return moments, 0.0
         tol = sweep.error / 2
         del sweep  # Its factor is no longer needed.
@@ -90,7 +90,10 @@ def _corrected(propagation: Propagation, sweep: Sweep) -> tuple[Sites, Array, Ar
     """
     posterior, variance = sweep.posterior, sweep.cavity_variance
     assert isinstance(posterior, Gaussian)
-    first, scale = propagation.relax(sweep, sweep.updated, variance, _ONE, 2), propagation.scale
+    first, scale = (
+        propagation.relax(sweep, sweep.updated, variance, _ONE, 2),
+        propagation.noise_variance,
+    )
     change = scale * posterior.variance_change(
         scale * (first.sites.precision - sweep.sites.precision)
     )

@@ -312,7 +312,7 @@ class LatentResults(LagResults, Generic[Kind]):
 
     @cached_property
     def lag_structure(self) -> LagStructure:
-        """The training graphs, analysed for factors. A fit leaves its own here."""
+        """The training graphs, analysed for factors. The fit fills this cache with its analysis."""
         return spatial_filter(self.training, self.settings).lag_structure
 
     def _lag_prior(self, operator: Operator) -> LagPrior:

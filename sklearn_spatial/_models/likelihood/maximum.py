@@ -79,13 +79,13 @@ class _ProfileLikelihood:
         prior.log_det = float(cubic(lag)), cubic(prior.lags, 1)
         return float(error)
 
-    def _scale(self, parameters: Array) -> float:
+    def _variance_unit(self, parameters: Array) -> float:
         """Without further terms the cavities' variances are nearly proportional to the noise's."""
         return 1.0 if self._likelihood.terms else self._likelihood.labels.prior_noise(parameters)
 
     def _relaxed(self, propagation: Propagation, u: Array, last: _SearchState) -> Relaxed:
         labels, parameters = propagation.labels, propagation.parameters
-        cavity = last.sweep.cavity_mean, self._scale(parameters) * last.variances_at(u)
+        cavity = last.sweep.cavity_mean, self._variance_unit(parameters) * last.variances_at(u)
         sites = Sites.matching(*cavity, labels.tilt(*cavity, parameters))
         return propagation.relax(last.sweep, sites, cavity[1])
 
@@ -106,7 +106,7 @@ class _ProfileLikelihood:
         p = self._likelihood.labels.X.shape[1]
         of_prior, parameters, slopes = self._likelihood.unsearched(u)
         propagation = self._likelihood.propagation(of_prior, parameters)
-        prior, noise = propagation.prior, self._scale(parameters)
+        prior, noise = propagation.prior, self._variance_unit(parameters)
         error, curvature, recent = None, None, []
 
         # 1. The last point's factor gives good sites, and after a short step much else holds too.

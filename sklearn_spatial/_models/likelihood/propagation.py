@@ -111,7 +111,7 @@ class Propagation:
         self._gram = self._whitened.T @ self._whitened
 
     @property
-    def scale(self) -> float:
+    def noise_variance(self) -> float:
         """τ², by which the prior's covariances are multiplied."""
         return self._noise.variance
 
@@ -152,7 +152,7 @@ class Propagation:
         under another prior, gives a direction almost as good as Newton's for a tenth of the cost.
         """
         root, X, penalty, n = self.prior.root, self._whitened, self.penalty, len(variance)
-        is_free, scale, first = beta is None, self.scale, 0.0
+        is_free, scale, first = beta is None, self.noise_variance, 0.0
         mean, beta = near.mean, near.beta if beta is None else beta
         residual, covariance = root.apply(mean) - X @ beta, inverse(near.on_beta)
         prior_gradient = self.prior.root_transposed.apply(residual) / scale
@@ -185,7 +185,7 @@ class Propagation:
         return Relaxed(sites, beta, mean)
 
     def sweep(self, sites: Sites, beta: Array | None = None) -> Sweep:
-        linear_terms, scale = self._linear_terms, self.scale
+        linear_terms, scale = self._linear_terms, self.noise_variance
 
         # 1. The Gaussian posterior. Its mean is linear in the coefficients.
         posterior = self.prior.posterior(scale * sites.precision)

@@ -76,9 +76,9 @@ class LocalBinaryResults(UnitLagResults):
 
     predict_rowwise = predict_jointly
 
-    def for_new_rows(self) -> Callable[[], Any] | None:
+    def cache_filler(self) -> Callable[[], Any] | None:
         labels = self.neighbour_labels
-        return labels.outgoing if self.is_conditional and labels.has_work_left else None
+        return labels.outgoing if self.is_conditional and labels.needs_messages else None
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:
