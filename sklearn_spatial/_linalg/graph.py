@@ -35,6 +35,17 @@ class LagGraph:
         return SparseRows(self.matrix.T.tocsr())
 
     @cached_property
+    def links_both_ways(self) -> tuple[tuple[Array, Array], ...]:
+        """The ``indptr`` and ``indices`` of the matrix and of its transpose, without weights."""
+        indptr, indices, _ = self.rows.arrays(np.dtype(np.float64))
+        pattern = sparse.csc_array((np.ones(len(indices), bool), indices, indptr), (self.n, self.n))
+        reverse = pattern.tocsr()
+        return (indptr, indices), (
+            reverse.indptr.astype(np.int32, copy=False),
+            reverse.indices.astype(np.int32, copy=False),
+        )
+
+    @cached_property
     def totals(self) -> Array:
         """The matrix's own row sums."""
         return self.rows.times(np.ones(self.n))

@@ -33,8 +33,7 @@ def _surroundings(graph: LagGraph, rows: Array, labelled: Array) -> Array | None
         _DENSE_REACH if graph.matrix.nnz > _MANY_NEIGHBOURS * graph.n else _REACH
     )
     # A label also informs the units in its own lag, so links count in both directions.
-    both_ways = tuple(each.arrays(np.dtype(np.float64))[:2] for each in (graph.rows, graph.columns))
-    units = np.sort(reachable(both_ways, steps_left, reach))
+    units = np.sort(reachable(graph.links_both_ways, steps_left, reach))
     is_whole_component = steps_left[units].min() > 0
     is_enough = is_whole_component or labelled[units].mean() > _LABELLED
     return units if is_enough and 2 * len(units) < graph.n else None
