@@ -105,5 +105,5 @@ def test_the_number_of_threads_changes_no_prediction(kind, scattered, monkeypatc
 def test_both_quick_forms_of_the_inverse_mills_ratio_equal_scipys():
     z = np.linspace(-20, 9, 2_001)
     ratio = np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(z))
-    assert_allclose([messages._inverse_mills_ratio(each) for each in z], ratio, rtol=0, atol=1e-9)
+    assert_allclose([messages._tabulated_mills_ratio(each) for each in z], ratio, rtol=0, atol=1e-9)
     assert_allclose(above_zero(z)[:2], [stats.norm.logcdf(z), ratio], rtol=1e-11, atol=1e-15)

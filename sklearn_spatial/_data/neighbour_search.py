@@ -137,10 +137,8 @@ class NeighbourSearch:
         rows, places, lengths = (pairs[key][order] for key in "ijv")
         weights = self._recipe._weigh(arc(lengths) if spherical else lengths)
         counts, units = finder.points_at(places)
-        weights, nearest = (
-            np.repeat(weights, counts),
-            finder.nearest_among_pairs(points, rows, places, lengths),
-        )
+        weights = np.repeat(weights, counts)
+        nearest = finder.nearest_among_pairs(points, rows, places, lengths)
         return FoundLinks(np.repeat(rows, counts), units, weights, weights, nearest)
 
     def _voronoi(self, points: Array) -> FoundLinks:

@@ -69,6 +69,12 @@ def focal_units(graph: Csr) -> Array:
     return np.repeat(np.arange(graph.shape[0], dtype=np.int32), np.diff(graph.indptr))
 
 
+def pattern_of(matrix: Csr) -> Csr:
+    """Return the matrix with a one at each stored entry, so that no sum or product cancels."""
+    ones = np.ones(matrix.nnz, np.float32)
+    return sparse.csr_array((ones, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def common_weight(graph: Csr) -> float:
     """Return the weight that all stored links have, or 0 if they differ."""
     data = graph.data

@@ -40,7 +40,7 @@ def tree_of(points: Array) -> KDTree:
 
 
 def spans_of(points: Array) -> Array:
-    """Return the extent along each axis. NumPy takes 30 times as long over a short last axis."""
+    """Return the extent along each axis. NumPy is slow to reduce a few columns at once."""
     return np.array([np.ptp(axis) for axis in points.T])
 
 

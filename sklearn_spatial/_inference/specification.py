@@ -87,7 +87,7 @@ def instrument_cautions(
 
 
 def first_stage_f(
-    X: Array, instruments: Instruments, graph: LagGraph, outcomes: Array, n_fitted: int = 0
+    X: Array, instruments: Instruments, graph: LagGraph, outcomes: Array, n_fitted: int
 ) -> float:
     """Return the F statistic of the lagged features in a regression of the neighbours' outcomes.
 

@@ -39,9 +39,8 @@ def cross_products(
         return rows.T @ (others if weight is None else weight[start:stop, None] * others)
 
     n = len(left[0])
-    return np.sum(
-        over_rows(part, n, chunk_of(sum(block.size for block in left) // max(n, 1), n)), axis=0
-    )
+    width = sum(block.size for block in left) // max(n, 1)
+    return np.sum(over_rows(part, n, chunk_of(width, n)), axis=0)
 
 
 def independent_columns(gram: Array) -> Array:

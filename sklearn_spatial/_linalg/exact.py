@@ -14,7 +14,7 @@ from sklearn_spatial._types import Array
 # Relative error of a solve: single precision serves probes and simulations only.
 _TOLERANCE = {np.dtype(np.float64): 1e-11, np.dtype(np.float32): 1e-4}
 # The same for probes that have a few percent of noise anyway.
-_ROUGH_TOLERANCE = 1e-2
+_LOOSE_TOLERANCE = 1e-2
 # More columns than this are solved in blocks, which fit the cache and can go to several threads.
 _WIDEST = 64
 
@@ -53,8 +53,8 @@ class _Triangles:
 class ExactInverse:
     """``(I - lag * W)⁻¹`` as an operator on blocks of columns."""
 
-    def __init__(self, graph: LagGraph, lag: float, is_rough: bool = False) -> None:
-        self.graph, self.lag, self._is_rough = graph, lag, is_rough
+    def __init__(self, graph: LagGraph, lag: float, is_loose: bool = False) -> None:
+        self.graph, self.lag, self._is_loose = graph, lag, is_loose
         self._contraction = abs(lag) * graph.radius
         self._triangles: _Triangles | None = None
 
@@ -63,7 +63,7 @@ class ExactInverse:
         return np.linalg.inv(np.eye(self.graph.n) - self.lag * self.graph.matrix.toarray())
 
     def _tolerance(self, dtype: np.dtype) -> float:
-        return _ROUGH_TOLERANCE if self._is_rough else _TOLERANCE[dtype]
+        return _LOOSE_TOLERANCE if self._is_loose else _TOLERANCE[dtype]
 
     def _sweeps(self, dtype: np.dtype) -> float:
         """Estimate the Gauss-Seidel sweeps needed: it contracts twice as fast as the series."""

@@ -127,7 +127,7 @@ class Operator:
             if isinstance(factor, ExactInverse):
                 factor.prepare(columns, dtype)
 
-    def rough(self) -> "Operator":
+    def with_loose_tolerance(self) -> "Operator":
         """Return the operator with solves that are accurate enough for approximate moments."""
         factors = [
             ExactInverse(each.graph, each.lag, True) if isinstance(each, ExactInverse) else each

@@ -11,6 +11,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import linalg, sparse
 
+from sklearn_spatial._graph.links import pattern_of
 from sklearn_spatial._linalg.cholesky.numeric import factorise
 from sklearn_spatial._linalg.cholesky.symbolic import (
     MOST_ENTRIES,
@@ -31,9 +32,9 @@ class PrecisionExpansion:
     def __init__(self, matrices: Sequence[Csr], loadings: Csr | None = None) -> None:
         size = matrices[0].shape[1]
         # Positive entries cannot cancel, so this pattern holds that of every c.
-        links = _pattern(sum(map(_pattern, matrices), sparse.eye_array(size, format="csr")))
+        links = pattern_of(sum(map(pattern_of, matrices), sparse.eye_array(size, format="csr")))
         if loadings is not None:
-            links = sparse.vstack([links, _pattern(loadings)], format="csr")
+            links = sparse.vstack([links, pattern_of(loadings)], format="csr")
         if (least := 4 * int(np.diff(links.indptr).max()) ** 2) > MOST_ENTRIES:
             raise FactorTooLarge.of(least)
         self.structure = analyse(sparse.csr_array(links.T.tocsr() @ links))
@@ -76,10 +77,6 @@ class PrecisionExpansion:
         data = np.column_stack([weights[:, a] * weights[:, b] / (1 + (a == b)) for a, b in pairs])
         ends = len(pairs) * np.arange(n + 1, dtype=np.int32)
         return sparse.csr_array((data.ravel(), slots.ravel(), ends), (n, self.n_slots))
-
-
-def _pattern(matrix: Csr) -> Csr:
-    return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
 
 
 class SparseGaussian:

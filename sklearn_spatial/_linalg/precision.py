@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from sklearn_spatial._compile import in_background
+from sklearn_spatial._graph.links import pattern_of
 from sklearn_spatial._linalg.cholesky.numeric import squares_times
 from sklearn_spatial._linalg.cholesky.ordering import has_long_links
 from sklearn_spatial._linalg.cholesky.symbolic import (
@@ -47,7 +48,7 @@ class LagStructure:
     def structure(self) -> Structure:
         """The layout of the precision's factor."""
         # Positive entries cannot cancel, so this pattern holds that of every pair of lags.
-        links = [_ones_like(graph.sparse_part) for graph in reversed(self.operators)]
+        links = [pattern_of(graph.sparse_part) for graph in reversed(self.operators)]
         if has_long_links(reduce(add, links)):
             raise FactorTooLarge("a nearly dense matrix, and hours,")
         reach = reduce(
@@ -97,7 +98,7 @@ class LagStructure:
 
     @property
     def n_slots(self) -> int:
-        """The number of values in the factor."""
+        """The number of values in the factor. This fills the caches, so threads can share them."""
         return self.polynomial[1].shape[0]
 
     @cached_property
@@ -120,12 +121,6 @@ def _product(left: Csr, right: Csr) -> Csr:
     if (entries := 4 * int(longest.sum(dtype=np.int64))) > MOST_ENTRIES:
         raise FactorTooLarge.of(entries)
     return left @ right
-
-
-def _ones_like(graph: Csr) -> Csr:
-    return sparse.csr_array(
-        (np.ones(graph.nnz, np.float32), graph.indices, graph.indptr), shape=graph.shape
-    )
 
 
 class LagPrior:

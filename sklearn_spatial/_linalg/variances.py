@@ -71,7 +71,7 @@ class VarianceSolver:
             is_weak = np.prod(1 - np.abs(operator.lags) / self.limits) >= 1 - _WEAK
             count = 32 if is_weak and not slopes else self.approximate_colours // (1 + slopes)
             colours = np.arange(n) % max(32, count)
-            found = probe(operator.rough(), colours, np.float32, n_slopes, pairs)
+            found = probe(operator.with_loose_tolerance(), colours, np.float32, n_slopes, pairs)
         elif approximate and slopes and n > 500 and self.ranks is not None:
             found = probe(operator, self.ranks() % 64, np.float64, n_slopes, pairs, self.ranks())
         elif n > EXACT_UNITS:
@@ -170,8 +170,8 @@ class VarianceSolver:
                 return found
             count, previous, earlier_change = 2 * count, found.sigma, change
 
-        # An optimiser has probed the slopes on its way here. As shares of σ² they err by about 5%,
-        # which moves an estimate by about a tenth of its standard error, and spares a factor.
+        # Reuse the slopes that the optimiser's earlier steps probed, to spare a second factor.
+        # Relative to σ² they err by about 5%, which moves an estimate by a tenth of its error.
         if n_slopes and (near := self._nearby(operator, None, approximate=True)):
             exact = self._from_factor(operator, False)
             d_variance = near.d_variance * (exact.variance / near.variance)[:, None]

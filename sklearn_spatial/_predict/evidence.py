@@ -100,8 +100,9 @@ class TrainingLabels:
         lag, signs = strength / graph.radius, np.where(self._outcomes, 1, -1)
         found, jobs = np.zeros((2, len(rows), signs.shape[1])), []
         found[1], whole = 1, cache(lambda: Messages(graph.matrix, lag, self.tol))
+        labelled = self.folds >= 0
         for members, visible in hidden_groups(self.folds, rows):
-            units = _surroundings(graph, rows[members], self.folds >= 0)
+            units = _surroundings(graph, rows[members], labelled)
             if units is None:
                 messages, at = whole(), rows[members]
             else:

@@ -10,24 +10,23 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from sklearn_spatial._compile import in_threads, kernel
 from sklearn_spatial._linalg.sweeps import SparseRows
 from sklearn_spatial._predict.query_weights import Links
+from sklearn_spatial._regression.links import inverse_mills_ratio
 from sklearn_spatial._types import Array, Csr
 
 # Rows with more links than this take most of a sweep's time, and converge first.
 _MANY_LINKS = 12
 # φ/Φ at this many points in each unit of the range. Above the range it is zero to rounding.
 _STEPS, _LOWEST, _HIGHEST = 256, -20.0, 9.0
-_GRID = np.arange(_LOWEST * _STEPS, _HIGHEST * _STEPS + 1) / _STEPS
-_MILLS = np.sqrt(2 / np.pi) / special.erfcx(-_GRID / np.sqrt(2))
+_MILLS = inverse_mills_ratio(np.arange(_LOWEST * _STEPS, _HIGHEST * _STEPS + 1) / _STEPS)
 
 
 @kernel
-def _inverse_mills_ratio(z: float) -> float:
-    """Expand φ/Φ around the nearest point of its table, in a fifth of the time of ``erfc``."""
+def _tabulated_mills_ratio(z: float) -> float:
+    """Return φ/Φ by a Taylor expansion around the nearest point of its table."""
     k = np.uint64((z - _LOWEST) * _STEPS + 0.5)
     near, ratio = k / _STEPS + _LOWEST, _MILLS[k]
     slope = -ratio * (ratio + near)
@@ -95,7 +94,7 @@ def _sweep(
             root = math.sqrt(precision)
             z = signs[i] * (mean + cuts[i]) * root
             z = min(z, _HIGHEST) if z > _LOWEST else _LOWEST  # Even NaN stays within the table.
-            ratio = _inverse_mills_ratio(z)
+            ratio = _tabulated_mills_ratio(z)
             mean += signs[i] * ratio * root * variance
             tilted = precision / (1 - ratio * (ratio + z))
             own[i, 2], own[i, 3] = tilted - precision, tilted * mean - shift

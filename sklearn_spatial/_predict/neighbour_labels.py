@@ -1,8 +1,10 @@
 """What the training labels add to the index of rows to predict."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from threading import Lock
+from typing import Any
 
 from sklearn_spatial._data.matching import Matcher
 from sklearn_spatial._predict.conditioning import Conditioning
@@ -41,10 +43,9 @@ class NeighbourLabels:
             evidence = [Evidence(*(part[batch.units] for part in each)) for each in self._held_out]
         return conditioning.shift(evidence, index, batch.origin)
 
-    @property
-    def needs_messages(self) -> bool:
-        """Whether the messages to new rows have yet to be passed."""
-        return self.conditioning is not None and "_outgoing" not in vars(self)
+    def cache_filler(self) -> Callable[[], Any] | None:
+        """Return `outgoing`, if the messages to new rows have yet to be passed."""
+        return None if self.conditioning is None or "_outgoing" in vars(self) else self.outgoing
 
     def outgoing(self) -> list[Outgoing]:
         """Return the messages to new rows. If another thread is passing them, wait for it."""

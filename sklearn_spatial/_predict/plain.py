@@ -34,10 +34,8 @@ class PlainModel:
         X = self._design(features, 0 if codes is None else codes[rows])
         weights, self._classes = weights / weights.mean(), np.unique(y) if n_classes else None
         if n_classes == 2:
-            X, ridge = (
-                np.vstack([np.ones(len(X)), X.T]).T,
-                np.diag(np.arange(X.shape[1] + 1) > 0) * 1.0,
-            )
+            X = np.vstack([np.ones(len(X)), X.T]).T
+            ridge = np.diag(np.arange(X.shape[1]) > 0) * 1.0
             beta = fit_plain(X, y, LINKS["logit"], weights=weights, ridge=ridge).beta
             self._intercept, self._coef = beta[:1], beta[None, 1:]
             return

@@ -189,8 +189,15 @@ class Results:
                 found[rows] = plain + ((found[rows] - plain).T * batch.spatial_weight[rows]).T
             return found
 
-        threads = self.is_thread_safe, self.cache_filler()
-        return score_rowwise(self.matcher, X, chunk, self.counted, options.verbose, *threads)
+        return score_rowwise(
+            self.matcher,
+            X,
+            chunk,
+            self.counted,
+            options.verbose,
+            self.is_thread_safe,
+            self.cache_filler(),
+        )
 
     def join(self, X: Any, hops: int | None = None) -> JointBatch:
         """Link the rows of ``X`` to each other and to the training units.

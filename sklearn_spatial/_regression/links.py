@@ -48,6 +48,11 @@ class _LogitLink:
         return sign * error, error * (1 - error)
 
 
+def inverse_mills_ratio(index: Array) -> Array:
+    """Return φ/Φ. The scaled error function gives it without underflow in either tail."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+
+
 class _ProbitLink:
     name = "probit"
 
@@ -65,8 +70,7 @@ class _ProbitLink:
 
     def residuals(self, index: Array, y: Array) -> tuple[Array, Array]:
         sign = 2.0 * y - 1
-        # The scaled error function gives φ/Φ without underflow in either tail.
-        residual = sign * np.sqrt(2 / np.pi) / special.erfcx(-sign * index / np.sqrt(2))
+        residual = sign * inverse_mills_ratio(sign * index)
         return residual, np.clip(residual * (residual + index), 0, 1)
 
 

@@ -83,7 +83,7 @@ class Factor:
         return inverse
 
     def _run(self, work: Callable[[Array], Any], stage: list[Array]) -> list[Any]:
-        """Share a stage's groups among threads. In a large factor BLAS shares a single group."""
+        """Run a stage's groups in threads. A single group of a large factor uses BLAS's threads."""
         if len(stage) > 1:
             return in_threads(work, stage)
         with blas_threads_for(self._structure.operations):
@@ -306,8 +306,8 @@ def _gather(panels: Panels, values: Array, rows: Array, out: Array, columns: Arr
 def _invert(panels: Panels, group: Array, factor: Array, values: Array) -> None:
     """Fill a group's panels with the inverse Z, by Takahashi's recurrences.
 
-    ``values`` may be ``factor`` itself. With D the diagonal block,
-    R the rows below it and G = L[R] D⁻¹:
+    ``values`` may be ``factor`` itself.
+    With D the diagonal block, R the rows below it and G = L[R] D⁻¹:
     Z[R, own] = -Z[R, R] G, and Z[own, own] = D'⁻¹ D⁻¹ - G' Z[R, own].
     """
     buffer, gain_buffer, known_buffer = _scratch(panels), _scratch(panels), _scratch(panels)

@@ -125,7 +125,7 @@ def analyse(pattern: Csr) -> Structure:
 
 
 def _chains_by_height(parent: Array, top: Array) -> list[list[Array]]:
-    """Cut the top of the elimination tree at its forks, and put each chain after those below it."""
+    """Split the elimination tree's top into paths without branches, grouped by their height."""
     below: dict[int, list[tuple[int, list[int]]]] = {}
     stages: dict[int, list[list[int]]] = {}
     for panel in top:

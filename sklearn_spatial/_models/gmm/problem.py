@@ -175,7 +175,8 @@ class Period:
         operator = self.filter.at(self.lags(theta))
         moments = operator.moments(slopes=True, pairs=pairs, approximate=approximate)
         sigma = moments.sigma[:, None]
-        solver = operator.rough() if approximate and self.precision is np.float32 else operator
+        is_loose = approximate and self.precision is np.float32
+        solver = operator.with_loose_tolerance() if is_loose else operator
         solver.prepare(self.X.shape[1], np.dtype(self.precision))
         filtered = self.regressors.transformed(lambda X: solver.mean(self._solvable(X)) / sigma)
         index = filtered.times(self.coefficients(theta))

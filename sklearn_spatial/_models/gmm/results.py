@@ -141,8 +141,7 @@ class GMMResults(LagResults):
         return penalise_if_separated(self.inference.problem, self.inference.plain)[1].theta
 
     def cache_filler(self) -> Callable[[], Any] | None:
-        labels = self.neighbour_labels
-        return labels.outgoing if self.is_conditional and labels.needs_messages else None
+        return self.neighbour_labels.cache_filler() if self.is_conditional else None
 
     @cached_property
     def neighbour_labels(self) -> NeighbourLabels:

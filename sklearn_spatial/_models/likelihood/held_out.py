@@ -22,10 +22,10 @@ _MAX_SWEEPS = 100
 # On a large map: the sites' error at which a correction is first tried, and the largest correction
 # of a standard deviation that is trusted. It leaves an error of under 0.001 in a probability.
 _FIRST_TOLERANCE, _LARGEST_CORRECTION = 0.25, 0.0125
-# Folds are taken side by side while a factor has fewer entries than this.
+# Folds run in parallel while a factor has fewer entries than this.
 _SMALL_FACTOR = 4_000_000
 # The design is one column, Xβ itself.
-_ONE = np.ones(1)
+_UNIT_COEFFICIENT = np.ones(1)
 
 
 def posterior_latent(
@@ -51,11 +51,11 @@ def posterior_latent(
         found[:, members] = moments[:, rows[members]]
         return error
 
-    groups, together = list(hidden_groups(folds, rows)), 0
+    groups, n_parallel = list(hidden_groups(folds, rows)), 0
     if isinstance(prior, LagPrior) and is_large and prior.graphs.n_slots < _SMALL_FACTOR:
         # A fold that would be left to run alone gets all the threads for its factor.
-        together = len(groups) - (len(groups) % thread_count() == 1)
-    errors = in_threads(fill, groups[:together]) + [fill(group) for group in groups[together:]]
+        n_parallel = len(groups) - (len(groups) % thread_count() == 1)
+    errors = in_threads(fill, groups[:n_parallel]) + [fill(group) for group in groups[n_parallel:]]
     if max(errors, default=0) > _NOTICEABLE:
         warnings.warn(
             f"The neighbours' labels had not converged after {_MAX_SWEEPS} sweeps, so some "
@@ -72,7 +72,7 @@ def _converge(
     """Return the mean and the variance of each ``hidden`` unit, and the error left in the sites."""
     tol = _FIRST_TOLERANCE if is_large else _TOLERANCE
     while True:
-        sweep = propagation.run(sites, tol=tol, max_sweeps=_MAX_SWEEPS, beta=_ONE)
+        sweep = propagation.run(sites, tol=tol, max_sweeps=_MAX_SWEEPS, beta=_UNIT_COEFFICIENT)
         if not _TOLERANCE <= sweep.error < tol:
             return np.array([sweep.cavity_mean, sweep.cavity_variance]), sweep.error
         sites, moments, correction = _corrected(propagation, sweep)
@@ -90,10 +90,8 @@ def _corrected(propagation: Propagation, sweep: Sweep) -> tuple[Sites, Array, Ar
     """
     posterior, variance = sweep.posterior, sweep.cavity_variance
     assert isinstance(posterior, Gaussian)
-    first, scale = (
-        propagation.relax(sweep, sweep.updated, variance, _ONE, 2),
-        propagation.noise_variance,
-    )
+    first = propagation.relax(sweep, sweep.updated, variance, _UNIT_COEFFICIENT, rounds=2)
+    scale = propagation.noise_variance
     change = scale * posterior.variance_change(
         scale * (first.sites.precision - sweep.sites.precision)
     )
@@ -102,6 +100,8 @@ def _corrected(propagation: Propagation, sweep: Sweep) -> tuple[Sites, Array, Ar
     corrected = variance * (1 + growth)
     cavity = first.mean - corrected * first.sites.gradient(first.mean), corrected
     sites = Sites.matching(*cavity, propagation.labels.tilt(*cavity, propagation.parameters))
-    second = propagation.relax(replace(sweep, mean=first.mean), sites, corrected, _ONE, 2)
+    second = propagation.relax(
+        replace(sweep, mean=first.mean), sites, corrected, _UNIT_COEFFICIENT, rounds=2
+    )
     moved = np.maximum(np.abs(growth) / 2, np.abs(second.mean - first.mean) / np.sqrt(variance))
     return second.sites, np.array([second.mean, corrected]), moved

@@ -7,20 +7,22 @@ from scipy import special
 
 from sklearn_spatial._models.likelihood.families.base import Size, Tilted
 from sklearn_spatial._models.likelihood.families.binary import Binary
+from sklearn_spatial._regression.links import inverse_mills_ratio
 from sklearn_spatial._types import Array
 
+# Below this index, φ/Φ and log Φ are taken from the forms that cannot underflow.
 _FAR = -6.0
 
 
 def above_zero(index: Array) -> tuple[Array, Array, Array]:
     """Return ``log Φ(index)``, its derivative, and minus its second derivative."""
-    # The plain formulas take a third of the time, and are accurate but for the far tail.
+    # The direct formulas are quicker, and are accurate except in the far tail.
     near = np.maximum(index, _FAR)
     mass = special.ndtr(near)
     log_mass, ratio = np.log(mass), np.exp(-0.5 * near**2) / (np.sqrt(2 * np.pi) * mass)
     if (far := index < _FAR).any():
         log_mass[far] = special.log_ndtr(index[far])
-        ratio[far] = np.sqrt(2 / np.pi) / special.erfcx(-index[far] / np.sqrt(2))
+        ratio[far] = inverse_mills_ratio(index[far])
     return log_mass, ratio, np.clip(ratio * (ratio + index), 0, 1)
 
 
